@@ -3,7 +3,7 @@ PYTHON ?= $(firstword $(foreach name,python3 python3.13 python3.12 python3.11 py
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test test-ble check bench pi-wheels format lock clean
+.PHONY: demo test test-ble check bench pi-wheels plating-table format lock clean
 
 demo: .venv/all.installed
 	@rm -rf build/demo
@@ -28,7 +28,7 @@ check: .venv/dev.installed
 
 # Every benchmark runs, and any miss fails the whole.
 bench: .venv/dev.installed
-	@missed=0; for name in $(or $(ARGS),estimators year fleet balancing); do \
+	@missed=0; for name in $(or $(ARGS),estimators year balancing capacity life forecast faults); do \
 		OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.$$name || missed=1; done; exit $$missed
 
 # For `deploy/install.sh --wheels`: 64-bit Pi OS 12 has Python 3.11, and 13 has 3.13. It fails if
@@ -40,6 +40,12 @@ pi-wheels: | $(BIN)/pip
 			$(foreach glibc,2014 _2_27 _2_28 _2_31 _2_34,--platform manylinux$(glibc)_aarch64) \
 			. 'hatchling>=1.27,<2' || exit 1; done
 	@echo "build/pi-wheels has $$(ls build/pi-wheels | wc -l) wheels."
+
+# PyBaMM is large and only this needs it, so it gets an environment of its own.
+plating-table:
+	$(PYTHON) -m venv build/pybamm
+	build/pybamm/bin/python -m pip install --quiet --disable-pip-version-check pybamm==26.12.1.0
+	build/pybamm/bin/python scripts/plating_table.py cloud/packlife_cloud/analysis/day/plating.json
 
 format: .venv/dev.installed
 	$(BIN)/ruff format .

@@ -6,7 +6,7 @@ from pathlib import Path
 import tomli_w
 
 from packlife_cloud.files import write_whole
-from packlife_cloud.store import assessments, packs
+from packlife_cloud.store import assessments, packs, queue
 from packlife_cloud.store.database import Connection
 from packlife_cloud.store.packs import Pack
 from packlife_shared.errors import InputError
@@ -32,9 +32,12 @@ def register(connection: Connection, pack: Pack, *, update: bool = False) -> Pac
                     f"{'with other profile values' if was == now else f'not {now}'}; "
                     "give that layout, or change it with `packlife enroll --update`"
                 )
-            assessments.mark_all_days(connection, pack.pack_id)
+            queue.mark_all_days(connection, pack.pack_id)
+        if pack.need not in (None, known.need):
+            assessments.start_over(connection, pack.pack_id)
         pack = replace(
             known,
+            need=pack.need or known.need,
             layout=pack.layout,
             site=pack.site or known.site,
             time_zone=pack.time_zone or known.time_zone,
@@ -69,6 +72,8 @@ def write_bundle(pack: Pack, folder: Path, broker_url: str, ca_file: Path | None
         },
         "broker": broker,
     }
+    if pack.need:
+        wanted["household"] = config.get("household", {}) | {"essential_load_w": pack.need.load_w}
     if wanted != config:
         hint = "" if "devices" in wanted else _DEVICE_HINT
         write_whole(path, tomli_w.dumps(wanted) + hint, mode=0o600)  # the URL may hold a password

@@ -5,9 +5,8 @@ import threading
 import time
 from collections.abc import Callable
 
-from packlife_cloud.analysis.assessment import assess
-from packlife_cloud.analysis.day import summarise_day
-from packlife_cloud.store import assessments, packs
+from packlife_cloud.assessing import analyse_pack
+from packlife_cloud.store import queue
 from packlife_cloud.store.database import Connection, DatabaseError, connect, transaction
 from packlife_shared.errors import PacklifeError
 
@@ -18,22 +17,9 @@ _RETRY_FAILED_S = 600.0
 _SMALL_BACKLOG_PACKS = 10
 
 
-def analyse_pack(connection: Connection, pack_id: str) -> None:
-    """Call it in the transaction that claimed the pack: a crash then leaves the marks in place."""
-    pack = packs.find(connection, pack_id)
-    assert pack is not None
-    days = assessments.take_changed_days(connection, pack_id)
-    for day in days:
-        evidence = summarise_day(assessments.read_day(connection, pack_id, day), pack.layout)
-        assessments.save_day(connection, pack_id, day, evidence)
-    if days:
-        result = assess(assessments.read_evidence(connection, pack_id), pack.layout)
-        assessments.save_assessment(connection, pack_id, result)
-
-
 def analyse_now(connection: Connection, pack_id: str) -> None:
     with transaction(connection):
-        assessments.lock_pack(connection, pack_id)
+        queue.lock_pack(connection, pack_id)
         analyse_pack(connection, pack_id)
 
 
@@ -49,13 +35,13 @@ def catch_up(
     A pack whose analysis fails is added to `failed` and passed over, so it holds up no other.
     With `wait`, packs that other workers hold are waited for.
     """
-    up_to_mark, done = assessments.last_mark(connection), 0
+    up_to_mark, done = queue.last_mark(connection), 0
     while not is_stopped():
         pack_id = None
         try:
             with transaction(connection):
                 for waiting in (False, True) if wait else (False,):
-                    pack_id = pack_id or assessments.claim_pack(
+                    pack_id = pack_id or queue.claim_pack(
                         connection, up_to_mark, wait=waiting, other_than=failed
                     )
                 if pack_id is None:
@@ -73,6 +59,7 @@ def catch_up(
 def analyse_once(connection: Connection) -> int:
     failed: set[str] = set()
     done = catch_up(connection, failed, wait=True)
+    catch_up(connection, failed, wait=True)  # what one pack has taught, its peers must learn
     if failed:
         raise PacklifeError(f"could not analyse {', '.join(sorted(failed))}")
     return done
@@ -80,7 +67,7 @@ def analyse_once(connection: Connection) -> int:
 
 def freshen(connection: Connection) -> None:
     """Before showing results, finish a small backlog. A large one is the workers' job."""
-    changed = assessments.count_changed_packs(connection, _SMALL_BACKLOG_PACKS + 1)
+    changed = queue.count_changed_packs(connection, _SMALL_BACKLOG_PACKS + 1)
     if changed > _SMALL_BACKLOG_PACKS:
         log.warning("some results are behind the data; `packlife analyze` brings them up to date")
     elif changed:

@@ -1,9 +1,9 @@
 """`packlife-demo`."""
 
-import json
 import os
 import tempfile
 from contextlib import ExitStack
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -17,6 +17,7 @@ from packlife_cloud.files import write_whole
 from packlife_cloud.home import BROKER_URL, Home
 from packlife_cloud.ingest.service import Ingestor
 from packlife_cloud.loopback import HOST, listen
+from packlife_cloud.output import print_json
 from packlife_cloud.reports import html, terminal
 from packlife_cloud.store import fleet
 from packlife_cloud.store.database import connect
@@ -98,8 +99,7 @@ def _print_result(
 ) -> None:
     if as_json:
         totals = {"samples_sent": sent, "samples_stored": stored, "report": str(report)}
-        packs = [terminal.as_json(status) for status in statuses]
-        print(json.dumps(totals | {"packs": packs}, indent=2), flush=True)
+        print_json(totals | {"packs": [asdict(status) for status in statuses]})
         return
     print()
     terminal.print_fleet(statuses)

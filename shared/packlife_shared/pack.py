@@ -48,6 +48,15 @@ class Layout:
         """How many of the profile's units in parallel would hold the pack's capacity."""
         return self.capacity_ah / self.profile.unit.capacity_ah
 
+    @property
+    def abreast(self) -> int:
+        """How many real units share the pack's current, also where several count as one string."""
+        return self.strings * max(1, round(self.parallel_units / self.strings))
+
+    @property
+    def nominal_wh(self) -> float:
+        return self.capacity_ah * self.series * self.profile.unit.nominal_v
+
     def describe(self) -> str:
         return (
             f"{self.profile.name}, {self.series} in series, {self.strings} in parallel, "

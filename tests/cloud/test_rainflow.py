@@ -6,7 +6,7 @@ import rainflow as oracle
 from hypothesis import given
 from hypothesis import strategies as st
 
-from packlife_cloud.analysis.rainflow import close_cycles, count_cycles
+from packlife_cloud.analysis.rainflow import count_cycles
 from tests.support.fleet import run
 from tests.support.reference import home_pack_log
 
@@ -30,12 +30,10 @@ def test_it_agrees_with_the_rainflow_package(values):
     assert tally(count_cycles(values)) == tally(oracle.extract_cycles(values))
 
 
-@given(st.lists(st.lists(st.integers(-9, 9), max_size=15), max_size=6), st.integers(0, 5))
-def test_day_by_day_equals_all_at_once(days, gate):
-    closed = [close_cycles(day, gate) for day in days]
-    joined = count_cycles([value for _, residue in closed for value in residue], gate)
-    by_day = [cycle for cycles, _ in closed for cycle in cycles] + joined
-    assert tally(by_day) == tally(count_cycles([value for day in days for value in day], gate))
+@given(st.lists(st.integers(-9, 9), min_size=3, max_size=300), st.integers(0, 8))
+def test_a_gate_leaves_out_the_small_cycles_and_no_others(values, gate):
+    large = [cycle for cycle in oracle.extract_cycles(values) if cycle[0] >= gate]
+    assert tally(count_cycles(values, gate)) == tally(large)
 
 
 @pytest.mark.parametrize(("values", "cycles"), [([], []), ([2, 2], []), ([1, 4], [(3, 2.5, 0.5)])])

@@ -3,14 +3,15 @@ import random
 import pytest
 
 from packlife_cloud import worker
+from packlife_cloud.analysis.life.trend import Pace
 from packlife_cloud.importing import import_log
-from packlife_cloud.store import assessments, fleet
+from packlife_cloud.store import assessments, fleet, packs, peers, queue
 from packlife_cloud.store.database import connect, transaction
 from packlife_cloud.store.telemetry import Arrival, store
 from packlife_shared.errors import PacklifeError
 from packlife_shared.pack import make_layout
 from packlife_shared.playback import open_playback
-from packlife_shared.records import Batch, ClockQuality, Kind
+from packlife_shared.records import Batch, ClockQuality, Event, Kind
 from packlife_shared.tables.log import LogOptions
 from tests.support.records import NOON_MS, samples, write_log
 
@@ -51,12 +52,12 @@ def test_late_data_in_any_order_gives_the_same_result(enrolled, tmp_path):
         put(enrolled, "p2", batch)
         worker.analyse_once(enrolled)
     on_time = fleet.assessment(enrolled, "p1")
-    assert on_time.health.soh == pytest.approx(1, abs=0.1)
+    assert on_time.health.capacity.soh.value == pytest.approx(1, abs=0.1)
     assert fleet.assessment(enrolled, "p2") == on_time
-    for table in ("pack_hours", "pack_days"):
+    for table in ("pack_hours", "pack_days", "daily_results", "soc_cycles"):
         assert rollups(enrolled, table, "p2") == rollups(enrolled, table, "p1") != []
 
-    assessments.mark_all_days(enrolled)
+    queue.mark_all_days(enrolled)
     assert worker.analyse_once(enrolled) == 2
     assert fleet.assessment(enrolled, "p1") == on_time
 
@@ -66,7 +67,7 @@ def test_workers_pass_over_a_claimed_pack_and_ingest_never_waits(enrolled, empty
     put(enrolled, "p2", samples(0, 5))
     enrolled.execute("SET lock_timeout = '5s'")
     with connect(empty_database_url) as other, transaction(other):
-        assert assessments.claim_pack(other, 10**9, wait=False) == "p1"
+        assert queue.claim_pack(other, 10**9, wait=False) == "p1"
         worker.analyse_pack(other, "p1")
         put(enrolled, "p1", samples(5, 5))
         assert worker.catch_up(enrolled, set(), wait=False) == 1
@@ -110,4 +111,51 @@ def test_undated_logs_that_all_end_now_are_not_mixed_up(enrolled, tmp_path):
     assert [imported(enrolled, path) for path in (first, second)] == [(360, 0), (350, 0)]
     both = fleet.assessment(enrolled, "p1")
     assert both.equivalent_cycles == pytest.approx(2 * alone, rel=0.15)
-    assert both.health.soh == pytest.approx(1, abs=0.1)
+    assert both.health.capacity.soh.value == pytest.approx(1, abs=0.1)
+
+
+def test_a_resumed_analysis_equals_one_from_the_start(enrolled, tmp_path):
+    """Forty days, and then a hole near their end is filled."""
+    for first_row, rows in ((0, 1750), (1800, 120), (1750, 50)):
+        imported(enrolled, write_log(tmp_path / "part.csv", rows, first_row, step_s=1800))
+    resumed = fleet.assessment(enrolled, "p1")
+    assert resumed.forecast.crossings["recycle"].earliest_ms > resumed.last_sample_ms
+    [(kept,)] = enrolled.execute("SELECT count(*) FROM pack_memories")
+    assert kept <= 5
+    with transaction(enrolled):
+        assessments.start_over(enrolled, "p1")
+    assert worker.analyse_once(enrolled) == 1
+    assert fleet.assessment(enrolled, "p1") == resumed
+
+
+def test_late_data_withdraws_advice_but_its_history_is_kept(enrolled):
+    put(enrolled, "p1", samples(0, 5))
+    worker.analyse_once(enrolled)
+    alarm = Event(NOON_MS, 0, "alarm", {"active": "unexplained_heat"})
+    put(enrolled, "p1", Batch(Kind.EVENTS, 2, 0, 1, ClockQuality.TRUE, (alarm,)))
+    worker.analyse_once(enrolled)
+    history = assessments.advice_history(enrolled, "p1")
+    assert [(one.finding.cause, bool(one.withdrawn_at)) for one in history] == [
+        ("unmeasured", True),
+        ("safety_alarm", False),
+    ]
+    [status] = fleet.statuses(enrolled, "p1")
+    assert (status.recommendation, str(status.due), status.cost_usd) == (
+        "inspect",
+        "2026-01-01",
+        50,
+    )
+
+
+def test_real_packs_teach_each_other_and_simulated_ones_teach_them_nothing(enrolled):
+    put(enrolled, "p1", samples(0, 5))
+    worker.analyse_once(enrolled)
+    layout = packs.find(enrolled, "p1").layout
+    for simulated in (True, False):
+        for n in range(3):
+            pack = packs.Pack(f"peer-{simulated}-{n}", layout, simulated=simulated)
+            packs.save(enrolled, pack)
+            peers.exchange(enrolled, pack, [Pace(0.8, 5.0, 0.5)])
+        assert fleet.statuses(enrolled, "p1")[0].analysis_pending != simulated
+        known = peers.exchange(enrolled, packs.find(enrolled, "p1"), [])
+        assert known.packs == (0 if simulated else 3)

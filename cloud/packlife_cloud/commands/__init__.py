@@ -1,6 +1,6 @@
 """`packlife`. Commands only parse, call and print."""
 
-from packlife_cloud.commands import bench, packs, profile, results, services
+from packlife_cloud.commands import bench, life, packs, profile, results, services
 from packlife_shared import command
 
 app = command.new_app("Fleet telemetry for household packs made of retired vehicle batteries.")
@@ -10,8 +10,11 @@ app.command()(services.ingest)
 app.command()(services.analyze)
 app.command()(packs.enroll)
 app.command("import")(packs.import_)
+app.command()(packs.prices)
 app.command()(results.status)
+app.command()(results.health)
 app.command()(results.report)
 app.command()(results.rejected)
 app.command()(bench.rainflow)
 app.add_typer(profile.app, name="profile")
+app.add_typer(life.app, name="life")

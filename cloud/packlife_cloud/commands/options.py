@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from packlife_cloud.language import Language
+
 HomeOption = Annotated[
     Path | None,
     typer.Option(
@@ -20,3 +22,5 @@ MqttPortOption = Annotated[
     ),
 ]
 HttpPortOption = Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free port.")]
+LanguageOption = Annotated[Language, typer.Option("--lang", help="English or Spanish.")]
+PackArgument = Annotated[str, typer.Argument(help="The pack's id, such as utuado-01.")]

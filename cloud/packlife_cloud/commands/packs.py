@@ -7,22 +7,26 @@ from typing import Annotated
 import typer
 
 from packlife_cloud import enrolment, worker
-from packlife_cloud.commands.options import HomeOption
+from packlife_cloud.analysis.life.break_points import Need
+from packlife_cloud.analysis.subject import Prices
+from packlife_cloud.commands.options import HomeOption, PackArgument
 from packlife_cloud.home import Home
 from packlife_cloud.importing import import_log
+from packlife_cloud.output import print_rows
 from packlife_cloud.reports.terminal import print_fleet
-from packlife_cloud.store import fleet
+from packlife_cloud.store import fleet, packs, queue
 from packlife_cloud.store.database import transaction
 from packlife_cloud.store.packs import Pack
 from packlife_shared import command, playback
 from packlife_shared.broker import BrokerAddress
 from packlife_shared.errors import InputError
 from packlife_shared.pack import check_pack_id, make_layout
+from packlife_shared.profiles import BUILT_IN
 from packlife_shared.tables.times import find_zone
 
 
 def enroll(
-    pack: Annotated[str, typer.Argument(help="The pack's id, such as utuado-01.")],
+    pack: PackArgument,
     profile: command.ProfileOption,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the Pi's bundle.")],
     home: HomeOption = None,
@@ -36,6 +40,12 @@ def enroll(
     timezone: Annotated[
         str | None, typer.Option(metavar="ZONE", help="The pack's time zone. Default: UTC.")
     ] = None,
+    essential_load_w: Annotated[
+        float | None, typer.Option(help="What must keep running in an outage, at the battery.")
+    ] = None,
+    backup_hours: Annotated[
+        float | None, typer.Option(help="For how long the household needs that, with no sun.")
+    ] = None,
     update: Annotated[
         bool, typer.Option("--update", help="Change the layout of an enrolled pack.")
     ] = False,
@@ -44,15 +54,59 @@ def enroll(
     layout = make_layout(profile, series, strings, capacity_ah)
     if site is not None and not (site.isprintable() and len(site) <= 200):
         raise InputError("--site takes one line of up to 200 characters")
-    entry = Pack(check_pack_id(pack), layout, site, find_zone(timezone).key if timezone else None)
+    zone = find_zone(timezone).key if timezone else None
+    entry = Pack(
+        check_pack_id(pack), layout, site, zone, need=_need(essential_load_w, backup_hours)
+    )
     if broker:
         BrokerAddress.parse(broker)
     folder = Home(home)
     with folder.database() as connection, transaction(connection):
-        enrolment.register(connection, entry, update=update)
+        entry = enrolment.register(connection, entry, update=update)
         url = broker or folder.public_broker_url()
         path = enrolment.write_bundle(entry, out, url, folder.broker_ca_file())
     print(f"Enrolled {pack} as {layout.describe()}. Its config is {path}")
+
+
+def _need(load_w: float | None, hours: float | None) -> Need | None:
+    if load_w is None and hours is None:
+        return None
+    if load_w is None or hours is None:
+        raise InputError("give --essential-load-w and --backup-hours together")
+    if not (0.001 <= load_w <= 1e6 and 0.01 <= hours <= 1000):
+        raise InputError(
+            "--essential-load-w runs from 0.001 to 1000000, --backup-hours from 0.01 to 1000"
+        )
+    return Need(load_w, hours)
+
+
+def prices(
+    profile: Annotated[
+        str | None, typer.Option("--profile", metavar="NAME", help="The packs to set prices for.")
+    ] = None,
+    module_usd: Annotated[float | None, typer.Option(help="A replacement module.")] = None,
+    scrap_usd: Annotated[float | None, typer.Option(help="What a spent module fetches.")] = None,
+    visit_usd: Annotated[float | None, typer.Option(help="A technician's visit.")] = None,
+    home: HomeOption = None,
+    as_json: command.JsonOption = False,
+) -> None:
+    """Set the programme's own prices in place of a profile's, or list them."""
+    given = Prices(module_usd, scrap_usd, visit_usd)
+    if not all(0 <= usd <= 1e7 for usd in given if usd is not None):
+        raise InputError("a price must be from 0 to 10000000")
+    with Home(home).database() as connection, transaction(connection):
+        if given != Prices():
+            concerned = packs.save_prices(connection, profile or "", given)
+            if not concerned and profile not in BUILT_IN:
+                raise InputError(f"--profile must be one of {', '.join(BUILT_IN)}, or a pack's")
+            queue.mark_last_day(connection, concerned)
+        rows = [
+            {"profile": name, **usd._asdict()} for name, usd in packs.prices(connection).items()
+        ]
+    if rows or as_json:
+        print_rows(rows, as_json=as_json)
+    else:
+        print("No prices are set, so the profiles' own are used.")
 
 
 def import_(

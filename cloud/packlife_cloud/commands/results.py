@@ -1,17 +1,19 @@
 """The commands that show what is known."""
 
-import json
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
 from packlife_cloud import worker
-from packlife_cloud.commands.options import HomeOption
+from packlife_cloud.commands.options import HomeOption, LanguageOption, PackArgument
 from packlife_cloud.files import write_whole
 from packlife_cloud.home import Home
+from packlife_cloud.language import Language
+from packlife_cloud.output import print_json
 from packlife_cloud.reports import terminal
-from packlife_cloud.store import fleet, rejections
+from packlife_cloud.store import assessments, fleet, packs, rejections
 from packlife_shared.command import JsonOption
 from packlife_shared.errors import InputError
 
@@ -22,9 +24,34 @@ def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
         worker.freshen(connection)
         statuses = fleet.statuses(connection)
     if as_json:
-        print(json.dumps([terminal.as_json(one) for one in statuses], indent=2))
+        print_json([asdict(one) for one in statuses])
     else:
         terminal.print_fleet(statuses)
+
+
+def health(
+    pack: PackArgument,
+    home: HomeOption = None,
+    lang: LanguageOption = Language.EN,
+    as_json: JsonOption = False,
+) -> None:
+    """Show one pack's health, stress, forecast and the history of its advice."""
+    with Home(home).database() as connection:
+        subject = packs.subject(connection, packs.require(connection, pack))
+        worker.freshen(connection)
+        [summary] = fleet.statuses(connection, pack, lang)
+        result = fleet.assessment(connection, pack)
+        history = assessments.advice_history(connection, pack)
+    if not as_json:
+        terminal.print_pack(summary, result, subject, history, lang)
+        return
+    advised = [
+        one._asdict()
+        | {"recommendation": one.finding.recommendation, "finding": one.finding.model_dump()}
+        for one in history
+    ]
+    details = result.model_dump(mode="json") if result else None
+    print_json(asdict(summary) | {"assessment": details, "advice_history": advised})
 
 
 def report(
@@ -48,8 +75,7 @@ def rejected(home: HomeOption = None, as_json: JsonOption = False) -> None:
     with Home(home).database() as connection:
         messages = rejections.newest(connection)
     if as_json:
-        rows = [one._asdict() | {"last_at": one.last_at.isoformat()} for one in messages]
-        print(json.dumps(rows, indent=2))
+        print_json([one._asdict() for one in messages])
         return
     for topic, reason, size_bytes, times, last_at in messages:
         print(f"{last_at:%Y-%m-%d %H:%M:%S}Z  {topic}  {size_bytes} bytes, seen {times}: {reason}")

@@ -12,7 +12,7 @@ from packlife_cloud.crew import running
 from packlife_cloud.home import BROKER_URL, Home
 from packlife_cloud.ingest.service import Ingestor
 from packlife_cloud.loopback import HOST, listen
-from packlife_cloud.store import assessments
+from packlife_cloud.store import queue
 from packlife_cloud.store.database import connect
 from packlife_shared.command import stop_on_signal
 from packlife_shared.errors import InputError
@@ -66,7 +66,7 @@ def analyze(
     with Home(home).database_url() as url:
         with connect(url) as connection:
             if again:
-                assessments.mark_all_days(connection)
+                queue.mark_all_days(connection)
             if once:
                 print(f"Packs analysed: {worker.analyse_once(connection)}")
                 return

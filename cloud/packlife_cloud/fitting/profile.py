@@ -72,9 +72,12 @@ def fit_profile(
                 f"{base.unit.nominal_v} V; give --chemistry a name of its own"
             )
         sections["unit"]["called"] = base.unit.called
-        sections |= base.model_dump(include={"charge", "limits", "break_points"})
-        if base.break_points.recycle_below_wh:
-            sections["break_points"]["recycle_below_wh"] *= capacity_ah / base.unit.capacity_ah
+        sections |= base.model_dump(
+            exclude={"format", "name", "description", "unit", "ocv", "resistance", "thermal"},
+            exclude_none=True,
+        )
+        for key in {"recycle_below_wh", "reuse_above_wh"} & set(sections["break_points"]):
+            sections["break_points"][key] *= capacity_ah / base.unit.capacity_ah
     description = f"A {chemistry} unit of {capacity_ah:g} Ah, made by `packlife profile fit`."
     try:
         heading = {"format": 1, "name": chemistry, "description": description}

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from packlife_cloud.analysis.advice import recycle_soh
+from packlife_cloud import language
 from packlife_cloud.analysis.assessment import Assessment
 from packlife_cloud.reports import plots, wording
 from packlife_cloud.store import fleet, packs
@@ -26,8 +26,8 @@ _templates = Environment(
     lstrip_blocks=True,
 )
 _templates.filters.update(
-    percent=wording.percent,
-    number=wording.number,
+    percent=language.percent,
+    number=language.number,
     band=wording.band,
     action=wording.action,
     alarms=wording.alarms,
@@ -120,18 +120,12 @@ def _plots(connection: Connection, pack: packs.Pack, result: Assessment) -> list
     if history := fleet.charge_history(connection, pack.pack_id, start, end):
         narrow, wide = (plots.charge(history, zone, wide=wide) for wide in (False, True))
         drawn.append(_Plot("State of charge", f"As packlife estimates it ({zone}).", narrow, wide))
-    if result.health:
-        url = plots.capacity(result.health.swings, recycle_soh(profile), zone)
-        caption = "One measurement for each deep swing. Dashed: the recycling point."
-        drawn.append(_Plot("Capacity", caption, url))
-    if result.sag_v:
-        called = profile.unit.called if result.units_per_tap == 1 else "block"
+    health = result.health
+    if health.cells:
+        called = profile.unit.called if health.units_per_tap == 1 else "block"
         caption = "Voltage when the pack is at its lowest."
-        if result.weakest_cell:
-            caption += f" Red: {called} {result.weakest_cell}, the weakest."
-        url = plots.cells(result.sag_v, result.weakest_cell, called)
+        if health.weakest_cell:
+            caption += f" Red: {called} {health.weakest_cell}, the weakest."
+        url = plots.cells([cell.sag_v for cell in health.cells], health.weakest_cell, called)
         drawn.append(_Plot(f"{called.capitalize()}s", caption, url))
-    if any(result.cycles_by_depth):
-        caption = "Rainflow count of the state of charge."
-        drawn.append(_Plot("Cycles", caption, plots.cycles(result.cycles_by_depth)))
     return drawn

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import tzinfo
 from itertools import pairwise
 from statistics import median
 
@@ -17,9 +17,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from packlife_cloud.analysis.capacity import Swing
 from packlife_cloud.store.fleet import ChargePoint
-from packlife_shared.records import Z_90
 
 _INK, _BLUE, _RED, _GREY = "#3d4752", "#1f6aa5", "#b3372f", "#a9b4bf"
 _SMALL, _WIDE = (3.4, 2.2), (10.4, 2.2)
@@ -85,23 +83,6 @@ def charge(history: Sequence[ChargePoint], zone: tzinfo, *, wide: bool) -> str:
     return canvas.url
 
 
-def capacity(swings: Sequence[Swing], recycle_soh: float, zone: tzinfo) -> str:
-    times = [datetime.fromtimestamp(swing.time_ms / 1000, UTC) for swing in swings]
-    sohs = np.array([swing.soh * 100 for swing in swings])
-    errors = sohs * [Z_90 * swing.relative_sigma for swing in swings]
-    with _canvas(_SMALL) as canvas:
-        axes = canvas.axes
-        axes.errorbar(np.array(times), sohs, errors, fmt="o", ms=3.5, color=_BLUE, ecolor=_GREY)
-        axes.axhline(recycle_soh * 100, color=_RED, linewidth=1, linestyle="--")
-        axes.set(
-            xlim=(times[0] - timedelta(days=1.5), times[-1] + timedelta(days=1.5)),
-            ylim=(0, max(105, (sohs + errors).max() + 3)),
-            ylabel="Capacity (% of new)",
-        )
-        _date_axis(axes, zone, 5)
-    return canvas.url
-
-
 def cells(sag_v: Sequence[float | None], weakest: int | None, called: str) -> str:
     numbers = range(1, len(sag_v) + 1)
     heights_mv = [np.nan if volts is None else -1000 * volts for volts in sag_v]
@@ -118,12 +99,4 @@ def cells(sag_v: Sequence[float | None], weakest: int | None, called: str) -> st
             ylabel="From the median (mV)",
         )
         axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
-    return canvas.url
-
-
-def cycles(counts: Sequence[float]) -> str:
-    width = 100 / len(counts)
-    with _canvas(_SMALL) as canvas:
-        canvas.axes.bar((np.arange(len(counts)) + 0.5) * width, counts, width * 0.85, color=_BLUE)
-        canvas.axes.set(xlim=(0, 100), xlabel="Depth (%)", ylabel="Cycles")
     return canvas.url

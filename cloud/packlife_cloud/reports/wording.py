@@ -1,20 +1,21 @@
-"""How results are written for people, on a terminal and in a report alike."""
+"""How a pack's status is written for people, on a terminal and in a report alike."""
 
 import re
 
-from packlife_cloud.analysis.advice import Recommendation
+from packlife_cloud.analysis.advice.findings import Cause, Recommendation, urgency
+from packlife_cloud.language import Language, Phrase
 from packlife_cloud.store.fleet import PackStatus
 
-NOT_KNOWN = "\u2013"
-_URGENCY = {recommendation.value: rank for rank, recommendation in enumerate(Recommendation)}
-
-
-def percent(share: float | None) -> str:
-    return NOT_KNOWN if share is None else f"{share * 100:.0f}\u00a0%"
-
-
-def number(value: float | None, places: int = 0) -> str:
-    return NOT_KNOWN if value is None else f"{value:,.{places}f}"
+ACTIONS = {
+    Recommendation.RECYCLE: Phrase("Recycle", "Reciclar"),
+    Recommendation.REPLACE_MODULE: Phrase("Replace module", "Cambiar módulo"),
+    Recommendation.INSPECT: Phrase("Inspect", "Inspeccionar"),
+    Recommendation.REBALANCE: Phrase("Rebalance", "Balancear"),
+    Recommendation.RECONDITION: Phrase("Recondition", "Reacondicionar"),
+    Recommendation.DERATE: Phrase("Derate", "Reducir el uso"),
+    Recommendation.UNKNOWN: Phrase("Not known yet", "Aún no se sabe"),
+    Recommendation.KEEP: Phrase("Keep", "Conservar"),
+}
 
 
 def band(status: PackStatus) -> str:
@@ -23,12 +24,8 @@ def band(status: PackStatus) -> str:
     return f"{status.soh_low * 100:.0f}\u2013{status.soh_high * 100:.0f}"
 
 
-def action(recommendation: str) -> str:
-    return (
-        "Not known yet"
-        if recommendation == "unknown"
-        else recommendation.replace("_", " ").capitalize()
-    )
+def action(recommendation: str, lang: Language = Language.EN) -> str:
+    return lang.say(*ACTIONS[Recommendation(recommendation)])
 
 
 def needs_attention(status: PackStatus) -> bool:
@@ -36,11 +33,15 @@ def needs_attention(status: PackStatus) -> bool:
     return bool(status.alarms) or not is_fine
 
 
-def alarms(status: PackStatus) -> str:
+def alarms(status: PackStatus, lang: Language = Language.EN) -> str:
     """Names come from a device, so only letters and digits reach a terminal."""
-    names = (re.sub(r"[\W_]+", " ", name) for name in status.alarms)
-    return f"Alarms at its last report: {', '.join(names)}." if status.alarms else ""
+    names = ", ".join(re.sub(r"[\W_]+", " ", name) for name in status.alarms)
+    return lang.say(
+        f"Alarms at its last report: {names}.", f"Alarmas en su último informe: {names}."
+    ) * bool(names)
 
 
 def by_urgency(statuses: list[PackStatus]) -> list[PackStatus]:
-    return sorted(statuses, key=lambda status: (not status.alarms, _URGENCY[status.recommendation]))
+    return sorted(
+        statuses, key=lambda s: (bool(rank := urgency(Cause(s.cause))), not s.alarms, rank)
+    )

@@ -1,133 +1,182 @@
-"""The analysis workers' queue, their input and their results."""
+"""Keeps a pack's memory, its results day by day, its advice and its assessment."""
 
-from collections.abc import Collection
-from datetime import date
+from collections.abc import Sequence
+from datetime import date, datetime
+from typing import NamedTuple
 
+from psycopg.types.json import Jsonb
+
+from packlife_cloud.analysis.advice import wording
+from packlife_cloud.analysis.advice.findings import Finding, urgency
+from packlife_cloud.analysis.advice.standing import Advice
 from packlife_cloud.analysis.assessment import Assessment
-from packlife_cloud.analysis.day import DayEvidence, Point
-from packlife_cloud.store.database import Connection, day_bounds, to_datetime
+from packlife_cloud.analysis.day import hours
+from packlife_cloud.analysis.day.evidence import DayEvidence
+from packlife_cloud.analysis.life.break_points import BreakPoint
+from packlife_cloud.analysis.memory import VERSION, Memory, Verdict
+from packlife_cloud.analysis.stress import SocCycle
+from packlife_cloud.analysis.subject import Subject
+from packlife_cloud.language import Language
+from packlife_cloud.store import queue
+from packlife_cloud.store.database import Connection, copy_rows, to_datetime
+
+RECENT_MEMORIES = 3
+MEMORY_EVERY_DAYS = 32
+"""Late data is worked in from the last memory before it."""
+_SUMS = ("counted_s", "energy_in_wh", "energy_out_wh", "outage_s", "outage_wh")
+_FIGURES = (*_SUMS, "plating_h", "measured_soh", "measured_sigma", "soh", "soh_low", "soh_high")
+_DAY_COLUMNS = {
+    "pack_id": "text",
+    "day": "date",
+    "samples": "int4",
+    "estimated_samples": "int4",
+    **dict.fromkeys((*_FIGURES, "resistance_ohm"), "float4"),
+    "recommendation": "text",
+}
+_CYCLE_COLUMNS = {"pack_id": "text", "day": "date", "started_at": "timestamptz"} | dict.fromkeys(
+    SocCycle._fields[1:], "float4"
+)
 
 
-def last_mark(connection: Connection) -> int:
-    [(mark,)] = connection.execute("SELECT coalesce(max(id), 0) FROM changed_days")
-    return int(mark)
+class Advised(NamedTuple):
+    since: date
+    finding: Finding
+    issued_at: datetime
+    withdrawn_at: datetime | None
 
 
-def count_changed_packs(connection: Connection, most: int) -> int:
-    [(count,)] = connection.execute(
-        "SELECT count(*) FROM (SELECT DISTINCT pack_id FROM changed_days LIMIT %s) AS few", (most,)
-    )
-    return int(count)
-
-
-def mark_all_days(connection: Connection, pack_id: str | None = None) -> None:
-    """Have every day of one pack, or of all, analysed again."""
-    connection.execute(
-        "INSERT INTO changed_days (pack_id, day) SELECT pack_id, day FROM pack_days"
-        " WHERE pack_id = coalesce(%s, pack_id)",
-        (pack_id,),
-    )
-
-
-def claim_pack(
-    connection: Connection, up_to_mark: int, *, wait: bool, other_than: Collection[str] = ()
-) -> str | None:
-    """Lock the pack that has waited longest. Without `wait`, pass over other workers' packs."""
+def resume(connection: Connection, pack_id: str, changed: date) -> Memory:
+    """The latest memory from before that day. All that was worked out after it is dropped."""
     row = connection.execute(
-        "SELECT a.pack_id FROM changed_days AS c JOIN assessments AS a USING (pack_id)"
-        " WHERE c.id <= %s AND c.pack_id <> ALL(%s) ORDER BY c.id LIMIT 1 FOR UPDATE OF a"
-        + ("" if wait else " SKIP LOCKED"),
-        (up_to_mark, list(other_than)),
+        "SELECT memory FROM pack_memories WHERE pack_id = %s AND day < %s AND version = %s"
+        " ORDER BY day DESC LIMIT 1",
+        (pack_id, changed, VERSION),
     ).fetchone()
-    return str(row[0]) if row else None
+    memory = Memory.model_validate_json(row[0]) if row else Memory()
+    connection.execute(
+        """
+        WITH memories AS (DELETE FROM pack_memories WHERE pack_id = %(pack)s AND day > %(day)s),
+             cycles AS (DELETE FROM soc_cycles WHERE pack_id = %(pack)s AND day > %(day)s)
+        DELETE FROM daily_results WHERE pack_id = %(pack)s AND day > %(day)s
+        """,
+        {"pack": pack_id, "day": memory.day or date.min},
+    )
+    return memory
 
 
-def lock_pack(connection: Connection, pack_id: str) -> None:
-    connection.execute("SELECT FROM assessments WHERE pack_id = %s FOR UPDATE", (pack_id,))
+def start_over(connection: Connection, pack_id: str) -> None:
+    """Have the whole history judged again, from the evidence as it is."""
+    queue.lock_pack(connection, pack_id)
+    connection.execute("DELETE FROM pack_memories WHERE pack_id = %s", (pack_id,))
+    queue.mark_last_day(connection, [pack_id])
 
 
-def take_changed_days(connection: Connection, pack_id: str) -> list[date]:
+def save_memory(connection: Connection, pack_id: str, memory: Memory, *, is_lasting: bool) -> None:
+    connection.execute(
+        """
+        WITH old AS (
+            DELETE FROM pack_memories
+            WHERE pack_id = %(pack)s AND day <= %(day)s::date - %(recent)s AND NOT is_lasting
+        )
+        INSERT INTO pack_memories VALUES (%(pack)s, %(day)s, %(version)s, %(lasting)s, %(memory)s)
+        """,
+        {"pack": pack_id, "day": memory.day, "recent": RECENT_MEMORIES, "version": VERSION}
+        | {"lasting": is_lasting, "memory": memory.model_dump_json()},
+    )
+
+
+def save_day(
+    connection: Connection,
+    pack_id: str,
+    evidence: DayEvidence,
+    cycles: Sequence[SocCycle],
+    memory: Memory,
+    verdict: Verdict,
+) -> None:
+    sums = hours.totals(hour for stretch in evidence.stretches for hour in stretch.hours)
+    plating = [s.stress.plating_h for s in evidence.stretches if s.stress.plating_h is not None]
+    swing = next(
+        (s for s in memory.evidence.swings[-1:] if to_datetime(s.time_ms).date() == memory.day),
+        None,
+    )
+    capacity, ohm = verdict.health.capacity, verdict.health.resistance_ohm
+    row = (
+        *(pack_id, memory.day, sums["samples"] or 0, sums["estimated_samples"] or 0),
+        *(sums["counted_s"] or 0.0, *(sums[name] for name in _SUMS[1:])),
+        sum(plating) if plating else None,
+        *((swing.soh, swing.soh * swing.relative_sigma) if swing else (None,) * 2),
+        *(capacity.soh.ends() if capacity else (None,) * 3),
+        *(ohm and ohm.value, verdict.advice.finding.recommendation.value),
+    )
+    copy_rows(connection, "daily_results", _DAY_COLUMNS, [row])
+    rows = [(pack_id, memory.day, to_datetime(start_ms), *rest) for start_ms, *rest in cycles]
+    copy_rows(connection, "soc_cycles", _CYCLE_COLUMNS, rows)
+
+
+def save_advice(
+    connection: Connection, pack_id: str, after: date, changes: Sequence[Advice]
+) -> None:
+    """`changes` are all that the evidence now supports after that day. Any other is withdrawn."""
+    connection.execute(
+        "UPDATE advice_history SET withdrawn_at = clock_timestamp()"
+        " WHERE pack_id = %s AND since > %s AND withdrawn_at IS NULL"
+        " AND (since, cause) NOT IN (SELECT * FROM unnest(%s::date[], %s::text[]))",
+        (pack_id, after, [c.since for c in changes], [c.finding.cause.value for c in changes]),
+    )
+    for change in changes:
+        finding = change.finding
+        connection.execute(
+            "INSERT INTO advice_history (pack_id, since, recommendation, cause, finding)"
+            " VALUES (%s, %s, %s, %s, %s) ON CONFLICT (pack_id, since) WHERE withdrawn_at IS NULL"
+            " DO UPDATE SET finding = excluded.finding",
+            (
+                *(pack_id, change.since, finding.recommendation.value, finding.cause.value),
+                Jsonb(finding.model_dump(mode="json")),
+            ),
+        )
+
+
+def advice_history(connection: Connection, pack_id: str) -> list[Advised]:
     rows = connection.execute(
-        "WITH taken AS (DELETE FROM changed_days WHERE pack_id = %s RETURNING day)"
-        " SELECT DISTINCT day FROM taken ORDER BY day",
+        "SELECT since, finding, issued_at, withdrawn_at FROM advice_history WHERE pack_id = %s"
+        " ORDER BY since, id",
         (pack_id,),
     )
-    return [day for (day,) in rows]
+    return [Advised(since, Finding.model_validate(found), *times) for since, found, *times in rows]
 
 
-def read_day(connection: Connection, pack_id: str, day: date) -> list[Point]:
-    rows = connection.execute(
-        """
-        SELECT stream, (extract(epoch FROM time) * 1000)::int8, monotonic_ms, clock = 'estimated',
-               polls, counted_s, voltage_v, current_a, coalesce(cell_v, '{}'), soc,
-               model_temperature_c, coalesce(charge_in_ah, 0), coalesce(charge_out_ah, 0)
-        FROM samples WHERE pack_id = %s AND time >= %s AND time < %s ORDER BY stream, seq
-        """,
-        (pack_id, *day_bounds(day)),
-        binary=True,
-    )
-    return list(map(Point._make, rows))
-
-
-def save_day(connection: Connection, pack_id: str, day: date, evidence: DayEvidence) -> None:
-    """Sums are taken as `numeric`, which does not depend on the order that the rows lie in."""
-    start, end = day_bounds(day)
-    where = {"pack": pack_id, "day": day, "start": start, "end": end}
-    connection.execute(
-        "DELETE FROM pack_hours WHERE pack_id = %(pack)s AND hour >= %(start)s AND hour < %(end)s",
-        where,
-    )
-    connection.execute(
-        """
-        INSERT INTO pack_hours
-        SELECT pack_id, date_trunc('hour', time), count(*), sum(counted_s::numeric),
-               min(soc), avg(soc::numeric), max(soc),
-               sum(charge_in_ah::numeric), sum(charge_out_ah::numeric),
-               sum(energy_in_wh::numeric), sum(energy_out_wh::numeric),
-               min(current_min_a), max(current_max_a), min(cell_min_v), max(cell_max_v),
-               max(temperature_max_c)
-        FROM samples WHERE pack_id = %(pack)s AND time >= %(start)s AND time < %(end)s
-        GROUP BY 1, 2
-        """,
-        where,
-    )
-    connection.execute("DELETE FROM pack_days WHERE pack_id = %(pack)s AND day = %(day)s", where)
-    connection.execute(
-        """
-        INSERT INTO pack_days
-        SELECT pack_id, %(day)s, sum(samples), sum(counted_s::numeric), sum(energy_in_wh::numeric),
-               sum(energy_out_wh::numeric), %(evidence)s::jsonb
-        FROM pack_hours WHERE pack_id = %(pack)s AND hour >= %(start)s AND hour < %(end)s
-        GROUP BY 1
-        """,
-        where | {"evidence": evidence.model_dump_json()},
-    )
-
-
-def read_evidence(connection: Connection, pack_id: str) -> list[DayEvidence]:
-    query = "SELECT evidence::text FROM pack_days WHERE pack_id = %s ORDER BY day"
-    return [
-        DayEvidence.model_validate_json(text) for (text,) in connection.execute(query, (pack_id,))
-    ]
-
-
-def save_assessment(connection: Connection, pack_id: str, assessment: Assessment) -> None:
-    health, last_ms = assessment.health, assessment.last_sample_ms
-    band = (health.soh, health.soh_low, health.soh_high) if health else (None,) * 3
+def save_assessment(
+    connection: Connection, pack_id: str, result: Assessment, subject: Subject
+) -> None:
+    capacity, advice, last_ms = result.health.capacity, result.advice, result.last_sample_ms
+    imbalance = capacity.lost_to_imbalance if capacity else None
+    end = result.forecast.crossings[BreakPoint.RECYCLE] if result.forecast else None
+    ends_ms = (end.time_ms, end.earliest_ms, end.latest_ms) if end else (None,) * 3
     connection.execute(
         """
         UPDATE assessments SET
             assessed_at = clock_timestamp(), last_sample_at = %s, soc = %s,
-            soh = %s, soh_low = %s, soh_high = %s, lost_to_imbalance = %s,
-            equivalent_cycles = %s, weakest_cell = %s,
-            recommendation = %s, reason = %s, detail = %s::jsonb
+            soh = %s, soh_low = %s, soh_high = %s, lost_to_imbalance = %s, lost_to_ageing = %s,
+            equivalent_cycles = %s, weakest_cell = %s, recommendation = %s, cause = %s,
+            urgency = %s, reason = %s, reason_es = %s, action = %s, action_es = %s,
+            since = %s, due = %s, cost_usd = %s,
+            recycle_on = %s, recycle_earliest = %s, recycle_latest = %s, detail = %s::jsonb
         WHERE pack_id = %s
         """,
         (
-            *(None if last_ms is None else to_datetime(last_ms), assessment.soc, *band),
-            health.lost_to_imbalance if health else None,
-            *(assessment.equivalent_cycles, assessment.weakest_cell),
-            *(assessment.advice.recommendation.value, assessment.advice.reason),
-            *(assessment.model_dump_json(), pack_id),
+            *(last_ms and to_datetime(last_ms), result.soc),
+            *(capacity.soh.ends() if capacity else (None,) * 3),
+            *(imbalance and imbalance.value, capacity and capacity.lost_to_ageing.value),
+            *(result.equivalent_cycles, result.health.weakest_cell),
+            *(advice.finding.recommendation.value, advice.finding.cause.value),
+            urgency(advice.finding.cause),
+            *(
+                wording.reason(advice.finding, subject, lang, advice.is_provisional)
+                for lang in Language
+            ),
+            *(wording.action(advice.finding, subject, lang) for lang in Language),
+            *(advice.since, result.due, result.cost_usd),
+            *(time_ms and to_datetime(time_ms).date() for time_ms in ends_ms),
+            *(result.model_dump_json(), pack_id),
         ),
     )

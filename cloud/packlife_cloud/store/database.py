@@ -1,6 +1,6 @@
 """Connections, and the errors that callers can act on."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import UTC, date, datetime, time, timedelta
 from typing import Any
@@ -69,3 +69,15 @@ def to_datetime(time_ms: int) -> datetime:
 def day_bounds(day: date) -> tuple[datetime, datetime]:
     start = datetime.combine(day, time(), UTC)
     return start, start + timedelta(days=1)
+
+
+def copy_rows(
+    connection: Connection, table: str, columns: Mapping[str, str], rows: Sequence[Sequence[object]]
+) -> None:
+    if not rows:
+        return
+    statement = f"COPY {table} ({', '.join(columns)}) FROM STDIN (FORMAT BINARY)"
+    with connection.cursor().copy(statement.encode()) as copy:
+        copy.set_types(list(columns.values()))
+        for row in rows:
+            copy.write_row(row)

@@ -1,12 +1,13 @@
 """What `status` and the reports read."""
 
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
 from typing import NamedTuple
 
 from psycopg.rows import class_row
 
 from packlife_cloud.analysis.assessment import Assessment
+from packlife_cloud.language import Language
 from packlife_cloud.store.database import Connection
 
 _RAW_UP_TO = timedelta(days=3)
@@ -27,7 +28,16 @@ class PackStatus:
     weakest_cell: int | None
     recommendation: str
     reason: str
+    action: str
+    cause: str
+    since: date | None
+    due: date | None
+    cost_usd: float | None
+    recycle_on: date | None
+    recycle_earliest: date | None
+    recycle_latest: date | None
     lost_to_imbalance: float | None
+    lost_to_ageing: float | None
     profile: str
     site: str | None
     simulated: bool
@@ -49,11 +59,17 @@ class Totals(NamedTuple):
     energy_out_wh: float | None
 
 
-def statuses(connection: Connection, pack_id: str | None = None) -> list[PackStatus]:
+def statuses(
+    connection: Connection, pack_id: str | None = None, lang: Language = Language.EN
+) -> list[PackStatus]:
     """Of one pack, or of all. A pack is silent when its agent has sent nothing for an hour."""
     query = """
         SELECT p.pack_id AS pack, coalesce(s.samples, 0) AS samples, soc, soh, soh_low, soh_high,
-               equivalent_cycles, weakest_cell, recommendation, reason, lost_to_imbalance,
+               equivalent_cycles, weakest_cell, recommendation,
+               CASE WHEN %(es)s THEN reason_es ELSE reason END AS reason,
+               CASE WHEN %(es)s THEN action_es ELSE action END AS action,
+               cause, since, due, cost_usd, recycle_on, recycle_earliest, recycle_latest,
+               lost_to_imbalance, lost_to_ageing,
                profile, site, simulated, last_sample_at, last_heard_at,
                coalesce(last_heard_at < now() - interval '1 hour', false) AS silent,
                coalesce(string_to_array(e.active, ','), '{}') AS alarms,
@@ -74,11 +90,13 @@ def statuses(connection: Connection, pack_id: str | None = None) -> list[PackSta
             WHERE pack_id = p.pack_id AND name IN ('alarm', 'alarms')
             ORDER BY time DESC, seq DESC LIMIT 1
         ) AS e ON true
-        WHERE p.pack_id = coalesce(%s, p.pack_id)
+        WHERE p.pack_id = coalesce(%(pack)s, p.pack_id)
         ORDER BY p.pack_id COLLATE "C"
     """
     return (
-        connection.cursor(row_factory=class_row(PackStatus)).execute(query, (pack_id,)).fetchall()
+        connection.cursor(row_factory=class_row(PackStatus))
+        .execute(query, {"pack": pack_id, "es": lang is Language.ES})
+        .fetchall()
     )
 
 
@@ -99,7 +117,7 @@ def assessment(connection: Connection, pack_id: str) -> Assessment | None:
 def totals(connection: Connection, pack_id: str) -> Totals:
     [row] = connection.execute(
         "SELECT coalesce(sum(counted_s::float8), 0), sum(energy_out_wh::float8)"
-        " FROM pack_days WHERE pack_id = %s",
+        " FROM daily_results WHERE pack_id = %s",
         (pack_id,),
     )
     return Totals(*row)

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 
 from psycopg.types.json import Jsonb
 
+from packlife_cloud.analysis.life.break_points import Need
+from packlife_cloud.analysis.subject import Prices, Subject
 from packlife_cloud.store.database import Connection
-from packlife_shared.pack import Layout
+from packlife_shared.errors import InputError
+from packlife_shared.pack import Layout, check_pack_id
 from packlife_shared.profiles import Profile, is_built_in, load_profile
 
 
@@ -17,6 +20,7 @@ class Pack:
     site: str | None = None
     time_zone: str | None = None
     simulated: bool = False
+    need: Need | None = None
 
 
 def lock_id(connection: Connection, pack_id: str) -> None:
@@ -30,16 +34,19 @@ def save(connection: Connection, pack: Pack) -> None:
     connection.execute(
         """
         INSERT INTO packs AS p (pack_id, profile, custom_profile, series, strings, capacity_ah,
-                                site, time_zone, simulated)
-        VALUES (%s, %s, %s, %s, %s, %s, %s, %s, %s)
+                                site, time_zone, simulated, need_w, need_h)
+        VALUES (%s, %s, %s, %s, %s, %s, %s, %s, %s, %s, %s)
         ON CONFLICT (pack_id) DO UPDATE SET
-            (profile, custom_profile, series, strings, capacity_ah, site, time_zone) =
+            (profile, custom_profile, series, strings, capacity_ah, site, time_zone, need_w,
+             need_h) =
             (excluded.profile, excluded.custom_profile, excluded.series, excluded.strings,
-             excluded.capacity_ah, excluded.site, excluded.time_zone)
+             excluded.capacity_ah, excluded.site, excluded.time_zone, excluded.need_w,
+             excluded.need_h)
         """,
         (
             *(pack.pack_id, profile.name, custom, layout.series, layout.strings),
             *(layout.capacity_ah, pack.site, pack.time_zone or "UTC", pack.simulated),
+            *(pack.need or (None, None)),
         ),
     )
     connection.execute(
@@ -49,15 +56,51 @@ def save(connection: Connection, pack: Pack) -> None:
 
 def find(connection: Connection, pack_id: str) -> Pack | None:
     row = connection.execute(
-        "SELECT profile, custom_profile, series, strings, capacity_ah, site, time_zone, simulated"
-        " FROM packs WHERE pack_id = %s",
+        "SELECT profile, custom_profile, series, strings, capacity_ah, site, time_zone, simulated,"
+        " need_w, need_h FROM packs WHERE pack_id = %s",
         (pack_id,),
     ).fetchone()
     if row is None:
         return None
-    name, custom, series, strings, capacity_ah, *rest = row
+    name, custom, series, strings, capacity_ah, site, zone, simulated, *need = row
     profile = load_profile(name) if custom is None else Profile.model_validate(custom)
-    return Pack(pack_id, Layout(profile, series, strings, capacity_ah), *rest)
+    layout = Layout(profile, series, strings, capacity_ah)
+    return Pack(pack_id, layout, site, zone, simulated, Need(*need) if all(need) else None)
+
+
+def require(connection: Connection, pack_id: str) -> Pack:
+    pack = find(connection, check_pack_id(pack_id))
+    if pack is None:
+        raise InputError(f"no pack {pack_id} is enrolled; `packlife status` lists those that are")
+    return pack
+
+
+def subject(connection: Connection, pack: Pack) -> Subject:
+    return Subject(
+        pack.layout, pack.need, prices(connection).get(pack.layout.profile.name, Prices())
+    )
+
+
+def prices(connection: Connection) -> dict[str, Prices]:
+    rows = connection.execute(
+        "SELECT profile, module_usd, scrap_usd, visit_usd FROM prices ORDER BY 1"
+    )
+    return {profile: Prices(*usd) for profile, *usd in rows}
+
+
+def save_prices(connection: Connection, profile: str, given: Prices) -> list[str]:
+    """Those that are None stay as they are. Returns the packs of that profile."""
+    connection.execute(
+        """
+        INSERT INTO prices AS p VALUES (%s, %s, %s, %s) ON CONFLICT (profile) DO UPDATE SET
+            module_usd = coalesce(excluded.module_usd, p.module_usd),
+            scrap_usd = coalesce(excluded.scrap_usd, p.scrap_usd),
+            visit_usd = coalesce(excluded.visit_usd, p.visit_usd)
+        """,
+        (profile, *given),
+    )
+    rows = connection.execute("SELECT pack_id FROM packs WHERE profile = %s", (profile,))
+    return [pack_id for (pack_id,) in rows]
 
 
 def enrolled(connection: Connection, pack_ids: Iterable[str]) -> set[str]:

@@ -1,7 +1,7 @@
 """Stores records exactly once, in any order. Call these inside a transaction."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from datetime import date
+from collections.abc import Mapping, Sequence
+from datetime import date, timedelta
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -9,10 +9,13 @@ from psycopg.types.json import Jsonb
 from psycopg.types.multirange import Int8Multirange
 from psycopg.types.range import Range
 
-from packlife_cloud.store.database import Connection, to_datetime
+from packlife_cloud.analysis.day.columns import LEAD_IN_MS
+from packlife_cloud.store.database import Connection, copy_rows, to_datetime
 from packlife_shared.records import Batch, Event, Sample
 from packlife_shared.wire.control import Status
 
+ALARM_EVENTS = ("alarm", "alarms")
+_LEAD_IN = timedelta(milliseconds=LEAD_IN_MS)
 _ORIGIN_COLUMNS = {
     "pack_id": "text",
     "stream": "int8",
@@ -76,11 +79,14 @@ def store(connection: Connection, arrivals: Sequence[Arrival]) -> int:
                 events.append((*origin, record.monotonic_ms, record.name, Jsonb(record.details)))
             else:
                 samples.append((*origin, record.monotonic_ms, *_sample_values(record)))
+                # The next day's analysis reads the end of this one.
+                days.add((pack_id, (time + _LEAD_IN).date()))
+            if not isinstance(record, Event) or record.name in ALARM_EVENTS:
                 days.add((pack_id, time.date()))
 
-    _copy(connection, "samples", _SAMPLE_COLUMNS, samples)
-    _copy(connection, "events", _EVENT_COLUMNS, events)
-    _copy(connection, "changed_days", {"pack_id": "text", "day": "date"}, sorted(days))
+    copy_rows(connection, "samples", _SAMPLE_COLUMNS, samples)
+    copy_rows(connection, "events", _EVENT_COLUMNS, events)
+    copy_rows(connection, "changed_days", {"pack_id": "text", "day": "date"}, sorted(days))
     connection.cursor().executemany(
         "UPDATE streams SET held = %s, stored = stored + %s"
         " WHERE (pack_id, kind, stream) = (%s, %s, %s)",
@@ -155,15 +161,3 @@ def _lock_streams(
 def _sample_values(sample: Sample) -> tuple[object, ...]:
     lists = (list(values) or None for values in _list_values(sample))
     return (*_plain_values(sample), *lists, Jsonb(dict(sample.extra)) if sample.extra else None)
-
-
-def _copy(
-    connection: Connection, table: str, columns: Mapping[str, str], rows: Iterable[Sequence[object]]
-) -> None:
-    if not rows:
-        return
-    statement = f"COPY {table} ({', '.join(columns)}) FROM STDIN (FORMAT BINARY)"
-    with connection.cursor().copy(statement.encode()) as copy:
-        copy.set_types(list(columns.values()))
-        for row in rows:
-            copy.write_row(row)

@@ -27,6 +27,10 @@ class Condition:
     """One cell has this share of the others' capacity."""
     imbalance: float = 0.0
     """One cell is this much lower in state of charge."""
+    leak_per_day: float = 0.0
+    """One cell loses this share of its charge a day, beyond what the others do."""
+    resistance_ratio: float = 1.0
+    """One cell, or its link, has this many times the resistance."""
 
 
 class Battery:
@@ -46,6 +50,8 @@ class Battery:
         worn = 1 + 1.8 * (1 - self.capacity_ah / design.string_ah)
         self.ohm = design.chemistry.ohm_ah / design.string_ah * worn * rng.normal(1, 0.06, shape)
         self._leak_per_s = design.chemistry.leak_per_day / 86_400 * rng.normal(1, 0.1, shape)
+        self.ohm.flat[self.faulty_cell] *= condition.resistance_ratio
+        self._leak_per_s.flat[self.faulty_cell] += condition.leak_per_day / 86_400
         self._wear_rate = rng.normal(1, 0.15, shape)
         socs = np.linspace(0.5, 1.05, 551)
         self._top_soc = np.interp(design.chemistry.charge_to_v, design.chemistry.rest_v(socs), socs)

@@ -10,8 +10,6 @@ from packlife_demo.simulator.battery import Battery, Condition, Design
 from packlife_demo.simulator.chemistry import LEAF, LFP, NIMH_MODULE
 from packlife_demo.simulator.household import simulate_days
 
-_RESERVE_SOC = 0.2
-"""With the grid up, the inverter keeps this much for an outage."""
 _INVERTER_EFFICIENCY = 0.92
 _MOST_CHARGE_C = 0.4
 
@@ -26,6 +24,8 @@ class Home:
     condition: Condition
     story: str
     loses_link: bool = False
+    reserve_soc: float = 0.2
+    """With the grid up, the inverter keeps this much for an outage."""
 
 
 _UTUADO = ("prius-nimh", Design(NIMH_MODULE, 3, 13, 6.5), 1.0)
@@ -91,7 +91,7 @@ def live_through(
             current_a = min(current_a, _MOST_CHARGE_C * capacity_ah, battery.most_charge_a(step_s))
         else:
             is_resting = is_resting or battery.is_at_cut_off()
-            if is_resting or (grid_present and battery.soc.mean() < _RESERVE_SOC):
+            if is_resting or (grid_present and battery.soc.mean() < home.reserve_soc):
                 current_a = 0.0
         current_a = current_a if trouble.forced_a is None else trouble.forced_a
         offset_a = offset_a if trouble.sensor_offset_a is None else trouble.sensor_offset_a

@@ -41,9 +41,8 @@ class Reserve:
         self._nearly_empty_v = float(np.interp(_NEARLY_EMPTY_SOC, self._socs, self._volts))
 
     def observe(self, power_w: float, step_s: float) -> None:
-        layout, habits = self._layout, self.habits
-        pack_wh = layout.capacity_ah * layout.series * layout.profile.unit.nominal_v
-        if step_s > 0 and -power_w > _LEAST_LOAD_C_RATE * pack_wh:
+        habits = self.habits
+        if step_s > 0 and -power_w > _LEAST_LOAD_C_RATE * self._layout.nominal_wh:
             habits.load_seen_s = min(_LOAD_MEMORY_S, habits.load_seen_s + step_s)
             habits.load_w += min(1.0, step_s / habits.load_seen_s) * (-power_w - habits.load_w)
 

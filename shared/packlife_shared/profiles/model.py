@@ -1,5 +1,6 @@
 """The profile format: one series unit, such as a lithium cell or a six-cell NiMH module."""
 
+import math
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
@@ -132,12 +133,73 @@ class BreakPoints(Sourced):
     recycle_below_soh: Annotated[float, Field(gt=0, lt=1)] | None = None
     recycle_below_wh: PositiveFloat | None = None
     derate_below_soh: Annotated[float, Field(gt=0, lt=1)] | None = None
+    reuse_above_wh: PositiveFloat | None = None
+    """A unit that gives more is still fit for a vehicle."""
 
     @model_validator(mode="after")
     def _has_one_end(self) -> Self:
         if (self.recycle_below_soh is None) == (self.recycle_below_wh is None):
             raise ValueError("give one of recycle_below_soh and recycle_below_wh")
         return self
+
+
+class Peukert(Sourced):
+    """The extended Peukert law: how capacity and mean voltage fall with the discharge current."""
+
+    capacity_ah: tuple[float, ...] = Field(min_length=1, max_length=4)
+    """Coefficients of a polynomial in the square root of the current, the constant first."""
+    mean_voltage_v: tuple[float, ...] = Field(min_length=1, max_length=2)
+    """Those of a line in the current."""
+    reference_a: PositiveFloat
+    """The current at which the break points in watt-hours are defined."""
+    lowest_a: PositiveFloat
+    highest_a: PositiveFloat
+
+    def capacity_at(self, current_a: float) -> float:
+        return sum(c * math.sqrt(current_a) ** n for n, c in enumerate(self.capacity_ah))
+
+    def mean_voltage_at(self, current_a: float) -> float:
+        return sum(c * current_a**n for n, c in enumerate(self.mean_voltage_v))
+
+    def to_reference(self, current_a: float) -> float:
+        """What a capacity measured at this current is multiplied by. It does not extrapolate."""
+        within_a = min(self.highest_a, max(self.lowest_a, current_a))
+        return self.capacity_at(self.reference_a) / self.capacity_at(within_a)
+
+    @model_validator(mode="after")
+    def _stays_positive(self) -> Self:
+        span_a = self.highest_a - self.lowest_a
+        if span_a < 0:
+            raise ValueError("lowest_a must not be above highest_a")
+        for current_a in (self.reference_a, *(self.lowest_a + span_a * n / 20 for n in range(21))):
+            if min(self.capacity_at(current_a), self.mean_voltage_at(current_a)) <= 0:
+                raise ValueError(f"the law gives nothing at {current_a:g} A")
+        return self
+
+
+LawName = Literal["naumann-lfp", "schmalstieg-nmc", "xu-lmo", "leaf-second-life", "assumed-nimh"]
+
+
+class Ageing(Sourced):
+    laws: tuple[LawName, ...] = Field(min_length=1, max_length=5)
+    """Where several are named, their disagreement widens the forecast."""
+    graphite_anode: bool = True
+    """Such an anode can plate lithium."""
+
+
+class Modules(Sourced):
+    """The part that is replaced, and its prices by the energy that it held when new."""
+
+    series_units: Annotated[int, Field(ge=1, le=100)] = 1
+    usd_per_kwh: NonNegativeFloat
+    scrap_usd_per_kwh: NonNegativeFloat = 0.0
+
+
+class Reconditioning(Sourced):
+    """A long hold at one voltage that gives back some of the capacity."""
+
+    hold_v: PositiveFloat
+    hours: PositiveFloat
 
 
 class Profile(Section):
@@ -151,6 +213,10 @@ class Profile(Section):
     thermal: Thermal
     limits: Limits
     break_points: BreakPoints
+    ageing: Ageing | None = None
+    peukert: Peukert | None = None
+    modules: Modules | None = None
+    reconditioning: Reconditioning | None = None
 
     @property
     def installed_error_v(self) -> float:

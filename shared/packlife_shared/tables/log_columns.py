@@ -1,43 +1,37 @@
 """Recognises the columns of a log by their headers, in English or Spanish."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from packlife_shared.tables.table import plain_name
+from packlife_shared.tables.units import (
+    AMPS,
+    DEGREES,
+    FRACTION,
+    PLAIN,
+    SECONDS,
+    VOLTS,
+    Units,
+    match_header,
+)
 
-_Units = Mapping[str, tuple[float, float]]
-"""For each spelling of a unit, the scale and offset that give packlife's own."""
-
-_VOLTS: _Units = {"": (1, 0), "v": (1, 0), "volts": (1, 0), "mv": (0.001, 0)}
-_AMPS: _Units = {"": (1, 0), "a": (1, 0), "amps": (1, 0), "ma": (0.001, 0)}
-_DEGREES: _Units = {
-    **dict.fromkeys(("", "c", "degc"), (1, 0)),
-    **dict.fromkeys(("f", "degf"), (5 / 9, -160 / 9)),
-    "k": (1, -273.15),
-}
-_SECONDS: _Units = {"s": (1, 0), "sec": (1, 0), "ms": (0.001, 0), "min": (60, 0), "h": (3600, 0)}
 _PLACE = "(?:(?:pack|battery)_)?"
 
 # In order of precedence: a header is the first of these that it fits.
-_QUANTITIES: tuple[tuple[str, str, _Units], ...] = (
-    ("time_s", "(?:(?:elapsed|test|total)_)?(?:time|tiempo|t)", _SECONDS),
-    ("current_a", f"{_PLACE}(?:current|corriente)", _AMPS),
-    ("voltage_v", f"{_PLACE}(?:voltage|voltaje|tension)", _VOLTS),
-    ("cell_v", r"(?:cell|block|module|celda|bloque|modulo)_?(?P<number>\d+)(?:_voltage)?", _VOLTS),
+_QUANTITIES: tuple[tuple[str, str, Units], ...] = (
+    ("time_s", "(?:(?:elapsed|test|total)_)?(?:time|tiempo|t)", SECONDS),
+    ("current_a", f"{_PLACE}(?:current|corriente)", AMPS),
+    ("voltage_v", f"{_PLACE}(?:voltage|voltaje|tension)", VOLTS),
+    ("cell_v", r"(?:cell|block|module|celda|bloque|modulo)_?(?P<number>\d+)(?:_voltage)?", VOLTS),
     (
         "ambient_c",
         "ambient(?:_temp(?:erature)?)?|(?:temperatura_)?ambiente|chamber|intake_air",
-        _DEGREES,
+        DEGREES,
     ),
-    ("temperatures_c", rf"{_PLACE}temp(?:eratur[ea])?(?:_?\d+|_[a-z]{{3,}})??", _DEGREES),
-    ("bms_soc", "bms_soc", {"": (1, 0), "pct": (0.01, 0)}),
+    ("temperatures_c", rf"{_PLACE}temp(?:eratur[ea])?(?:_?\d+|_[a-z]{{3,}})??", DEGREES),
+    ("bms_soc", "bms_soc", FRACTION),
     ("charge_ah", "charge", {"ah": (1, 0), "mah": (0.001, 0)}),
-    ("grid_present", "grid_present", {"": (1, 0)}),
-)
-_PATTERNS = tuple(
-    (quantity, re.compile(f"(?:{stem})(?:_(?P<unit>{'|'.join(filter(None, units))}))?"), units)
-    for quantity, stem, units in _QUANTITIES
+    ("grid_present", "grid_present", PLAIN),
 )
 _TIMESTAMP = re.compile(r"(time_?stamp|date_?time|fecha_(y_)?hora|epoch)(_(utc|local|s|ms))?")
 _DATE = re.compile(r"(date|fecha)(_utc|_local)?")
@@ -76,10 +70,10 @@ def recognise(header: list[str]) -> LogColumns:
     names = [plain_name(cell) for cell in header]
     found = LogColumns()
     for column, name in enumerate(names):
-        for quantity, pattern, units in _PATTERNS:
-            if (match := pattern.fullmatch(name)) and (unit := match["unit"] or "") in units:
-                number = int(match["number"][:9]) if quantity == "cell_v" else None
-                found.sources.setdefault(quantity, []).append(Source(column, *units[unit], number))
+        for quantity, stem, units in _QUANTITIES:
+            if match := match_header(name, stem, units):
+                number, scale, offset = match
+                found.sources.setdefault(quantity, []).append(Source(column, scale, offset, number))
                 break
 
     def first(pattern: re.Pattern[str]) -> list[int]:

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 MAX_LINES = 20_000_000
 _LINES_ABOVE_HEADER = 100
 _ROWS_SURVEYED = 2000
-_FOOTER_LINES = 20
+FOOTER_LINES = 20
 _DELIMITERS = ",;\t|"
 _UNITS = {
     *("", "s", "ms", "min", "h", "utc", "v", "mv", "a", "ma", "ah", "mah", "w", "kw", "wh", "kwh"),
@@ -165,7 +165,7 @@ def _data_rows(path: Path, header: list[str], rows: Iterator[Row]) -> Iterator[R
             raise InputError(f"{path}, line {line}: {len(cells)} cells under {width} headers")
         row = (line, (cells + [""] * width)[:width] if len(cells) != width else cells)
         # Words under a column of numbers or dates are a footer only if no data follows them.
-        if starts_with_numbers and _is_words(first) and len(worded) < _FOOTER_LINES:
+        if starts_with_numbers and _is_words(first) and len(worded) < FOOTER_LINES:
             worded.append(row)
             continue
         starts_with_numbers = starts_with_numbers or first[:1].isdigit()

@@ -8,7 +8,16 @@ CREATE TABLE packs (
     site text,
     time_zone text NOT NULL,
     simulated boolean NOT NULL,
+    need_w double precision CHECK (need_w > 0),  -- what the household counts on in an outage
+    need_h double precision CHECK (need_h > 0),
     enrolled_at timestamptz NOT NULL DEFAULT now()
+);
+
+CREATE TABLE prices (  -- NULL leaves it to the profile
+    profile text PRIMARY KEY,
+    module_usd double precision,
+    scrap_usd double precision,
+    visit_usd double precision
 );
 
 CREATE TABLE agents (
@@ -109,23 +118,43 @@ CREATE TABLE changed_days (
 );
 CREATE INDEX changed_by_pack ON changed_days (pack_id);
 
--- Everything below can be recomputed from samples.
+-- What was advised and when. Late data may withdraw a row, but none is ever deleted.
+CREATE TABLE advice_history (
+    id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    pack_id text NOT NULL REFERENCES packs,
+    since date NOT NULL,  -- the day of the evidence
+    recommendation text NOT NULL,
+    cause text NOT NULL,
+    finding jsonb NOT NULL,
+    issued_at timestamptz NOT NULL DEFAULT clock_timestamp(),
+    withdrawn_at timestamptz
+);
+CREATE UNIQUE INDEX advice_standing ON advice_history (pack_id, since) WHERE withdrawn_at IS NULL;
+
+-- These two are made from samples, and outlive them.
 
 CREATE TABLE pack_hours (
     pack_id text NOT NULL REFERENCES packs,
     hour timestamptz NOT NULL,
     samples integer NOT NULL,
+    estimated_samples integer NOT NULL,  -- their time is not known for sure
     counted_s real NOT NULL,
-    soc_min real,
-    soc_mean real,
-    soc_max real,
     charge_in_ah real,
     charge_out_ah real,
     energy_in_wh real,
     energy_out_wh real,
+    outage_s real,  -- NULL where nothing senses the grid
+    outage_wh real,
+    balancing_s real NOT NULL,
+    soc_mean real,
+    soc_sigma real,
+    model_temperature_c real,
+    backup_h real,
+    soc_min real,
     current_min_a real,
-    current_max_a real,
     cell_min_v real,
+    soc_max real,
+    current_max_a real,
     cell_max_v real,
     temperature_max_c real,
     PRIMARY KEY (pack_id, hour)
@@ -134,12 +163,58 @@ CREATE TABLE pack_hours (
 CREATE TABLE pack_days (
     pack_id text NOT NULL REFERENCES packs,
     day date NOT NULL,
+    evidence text NOT NULL,  -- JSON: all that an assessment needs of the day
+    PRIMARY KEY (pack_id, day)
+);
+
+-- Everything below can be recomputed from the days' evidence.
+
+CREATE TABLE pack_memories (  -- at the end of a few days, so that analysis resumes from there
+    pack_id text NOT NULL REFERENCES packs,
+    day date NOT NULL,
+    version integer NOT NULL,
+    is_lasting boolean NOT NULL,
+    memory text NOT NULL,
+    PRIMARY KEY (pack_id, day)
+);
+
+CREATE TABLE daily_results (
+    pack_id text NOT NULL REFERENCES packs,
+    day date NOT NULL,
     samples integer NOT NULL,
+    estimated_samples integer NOT NULL,
     counted_s real NOT NULL,
     energy_in_wh real,
     energy_out_wh real,
-    evidence jsonb NOT NULL,  -- all that an assessment needs of the day
+    outage_s real,
+    outage_wh real,
+    plating_h real,
+    measured_soh real,  -- that day's own swing
+    measured_sigma real,
+    soh real,  -- from here on, as things stood at the end of the day
+    soh_low real,
+    soh_high real,
+    resistance_ohm real,
+    recommendation text NOT NULL,
     PRIMARY KEY (pack_id, day)
+);
+
+CREATE TABLE soc_cycles (
+    pack_id text NOT NULL REFERENCES packs,
+    day date NOT NULL,  -- on which it closed
+    started_at timestamptz NOT NULL,
+    depth real NOT NULL,
+    mean_soc real NOT NULL,
+    weight real NOT NULL,
+    duration_s real NOT NULL,
+    c_rate real NOT NULL,
+    temperature_c real
+);
+CREATE INDEX cycles_by_pack ON soc_cycles (pack_id, day);
+
+CREATE TABLE peer_groups (  -- packs of one profile, with simulated ones apart
+    peer_group text PRIMARY KEY,
+    peers text NOT NULL
 );
 
 -- One row a pack from enrolment on. A worker claims a pack by locking it.
@@ -152,9 +227,23 @@ CREATE TABLE assessments (
     soh_low double precision,
     soh_high double precision,
     lost_to_imbalance double precision,
+    lost_to_ageing double precision,
     equivalent_cycles double precision,
     weakest_cell integer,
     recommendation text NOT NULL DEFAULT 'unknown',
+    cause text NOT NULL DEFAULT 'unmeasured',
+    urgency integer NOT NULL DEFAULT 7,  -- the lowest comes first
     reason text NOT NULL DEFAULT 'No telemetry has been analysed yet.',
+    reason_es text NOT NULL DEFAULT 'Aún no se ha analizado ninguna telemetría.',
+    action text NOT NULL DEFAULT 'Start its agent, or import a log.',
+    action_es text NOT NULL DEFAULT 'Arranque su agente o importe un registro.',
+    since date,
+    due date,
+    cost_usd double precision,
+    recycle_on date,  -- NULL where not known, or beyond the horizon
+    recycle_earliest date,
+    recycle_latest date,
+    peer_group text,
+    paces text NOT NULL DEFAULT '[]',  -- what its peers learn from it
     detail jsonb  -- the whole assessment, with its evidence
 );

@@ -1,0 +1,174 @@
+"""Simulated packs with known faults: `python -m benchmarks.faults [FIRST_SEED]`."""
+
+import sys
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from statistics import median
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from benchmarks.homes import LEAF, LFP, NIMH
+from benchmarks.pipeline import assess_records, day_by_day, home_records
+from benchmarks.targets import Targets
+from packlife_cloud.analysis.advice.findings import Recommendation
+from packlife_cloud.analysis.bands import Band
+from packlife_cloud.analysis.life.break_points import Need
+from packlife_cloud.analysis.subject import Subject
+from packlife_demo.household_agent import layout_of
+from packlife_demo.simulator.battery import Battery, Condition, Design
+from packlife_demo.simulator.homes import Home, Trouble
+
+_PACKS, _DAYS, _FIRST_SEED = 100, 21, 50_000
+_ALL, _LITHIUM = (NIMH, LFP, LEAF), (LFP, LEAF)
+
+
+@dataclass(frozen=True)
+class Kind:
+    name: str
+    advice: str
+    homes: tuple[Home, ...]
+    change: Callable[[Generator], dict[str, float]] = lambda _: {}
+    """To the condition of a healthy pack."""
+    names_cell: bool = False
+    air_c: float | None = None
+    need_h: float | None = None
+    household_share: float = 1.0
+
+
+def _between(key: str, low: float, high: float) -> Callable[[Generator], dict[str, float]]:
+    return lambda rng: {key: rng.uniform(low, high)}
+
+
+KINDS = (
+    *[Kind("healthy", "keep", _ALL)] * 3,
+    Kind("weak module", "replace_module", _LITHIUM, _between("weak_share", 0.5, 0.78), True),
+    Kind("weak module in parallel", "inspect", (NIMH,), _between("weak_share", 0.45, 0.7), True),
+    Kind("out of balance", "rebalance", _LITHIUM, _between("imbalance", 0.16, 0.35)),
+    Kind("worn out", "recycle", _ALL, _between("soh", 0.33, 0.46)),
+    Kind("leaking cell", "replace_module", _LITHIUM, _between("leak_per_day", 0.01, 0.025), True),
+    Kind("loose link", "inspect", _LITHIUM, _between("resistance_ratio", 2.3, 4), True),
+    Kind("worn LFP", "recondition", (LFP,), _between("soh", 0.6, 0.63)),
+    Kind("worn Leaf", "derate", (LEAF,), _between("soh", 0.59, 0.63)),
+    Kind("in a hot shed", "derate", _LITHIUM, air_c=47),
+    Kind("overheating", "inspect", _ALL, air_c=58),
+    Kind("too small for its home", "derate", _ALL, need_h=30),
+    Kind("hardly used", "unknown", (LFP, NIMH), household_share=0.15),
+)
+
+FOUR_MODULES = (
+    (12, 0.682, 0.036, 0.282, 193.2, 201.9),
+    (12, 0.673, 0.101, 0.226, 206.2, 224.2),
+    (8, 0.539, 0.255, 0.206, 213.5, 228.4),
+    (8, 0.534, 0.273, 0.193, 215.3, 228.7),
+)
+"""Cells; as found; lost to imbalance; lost to ageing; the smallest and the largest cell in Ah.
+From Cao et al., Batteries 2024, 10, 306."""
+_MODULE_AH = 270.0
+
+
+class Outcome(NamedTuple):
+    kind: str
+    profile: str
+    cause: str
+    advice: str
+    is_right: bool
+    soh: Band | None
+    true_soh: float
+    reversals: int
+    """How often settled advice went back to what it had been."""
+
+
+def try_pack(seed: int, days: int = _DAYS) -> Outcome:
+    """The seed decides the fault, the chemistry, the fault's size and the weather."""
+    rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
+    home = kind.homes[rng.integers(len(kind.homes))]
+    condition = Condition(**({"soh": rng.uniform(0.74, 0.95)} | kind.change(rng)))
+    size = home.household_size * kind.household_share * rng.uniform(0.9, 1.2)
+    home = replace(home, condition=condition, household_size=size)
+    battery = Battery(home.design, condition, rng)
+    need = Need(100 * home.household_size, kind.need_h) if kind.need_h else None
+    records = home_records(home, battery, days, rng, Trouble(air_c=kind.air_c))
+    verdicts = [verdict for _, verdict in day_by_day(records, Subject(layout_of(home), need))]
+    health, _, advice = verdicts[-1]
+    finding = advice.finding
+    is_right = finding.recommendation == kind.advice
+    if kind.names_cell:
+        is_right &= finding.taps == [battery.faulty_cell + 1]
+    settled = [v.advice.finding.cause for v in verdicts if not v.advice.is_provisional]
+    changes = [settled[0], *(now for before, now in pairwise(settled) if now != before)]
+    return Outcome(
+        kind.name,
+        home.profile,
+        finding.cause,
+        finding.recommendation,
+        is_right,
+        health.capacity.soh if health.capacity else None,
+        battery.usable_share(),
+        len(changes) - len(set(changes)),
+    )
+
+
+def try_module(index: int, seed: int = 0, days: int = 10) -> list[float]:
+    """Errors in points against the table: as found, lost to imbalance, lost to ageing.
+
+    The module serves a home with no grid, which often runs it down to its cut-off.
+    """
+    cells, as_found, imbalance, ageing, smallest_ah, largest_ah = FOUR_MODULES[index]
+    rng = np.random.default_rng((seed, index))
+    design = Design(LFP.design.chemistry, cells, 1, _MODULE_AH)
+    home = replace(
+        LFP, design=design, condition=Condition(0.8), household_size=0.7 * cells, reserve_soc=0
+    )
+    battery = Battery(design, home.condition, rng)
+    battery.capacity_ah[0] = rng.permutation(np.linspace(smallest_ah, largest_ah, cells))
+    # Spread the room that the cells have left until the string delivers what the paper found.
+    room, spreads_ah = rng.permutation(np.linspace(0, 1, cells)), np.linspace(0, 100, 1001)
+    delivered_ah = (battery.capacity_ah - np.outer(spreads_ah, room)).min(axis=1)
+    spread_ah = spreads_ah[np.abs(delivered_ah - as_found * _MODULE_AH).argmin()]
+    battery.soc = 1 - (40 + spread_ah * room) / battery.capacity_ah
+    records = home_records(home, battery, days, rng)
+    found = assess_records(records, Subject(layout_of(home))).health.capacity
+    assert found is not None
+    assert found.lost_to_imbalance is not None
+    figures = (found.soh, found.lost_to_imbalance, found.lost_to_ageing)
+    truths = (as_found, imbalance, ageing)
+    return [100 * (figure.value - truth) for figure, truth in zip(figures, truths, strict=True)]
+
+
+def main(first_seed: int = _FIRST_SEED) -> None:
+    with ProcessPoolExecutor() as pool:
+        outcomes = list(pool.map(try_pack, range(first_seed, first_seed + _PACKS)))
+        errors = list(pool.map(try_module, range(len(FOUR_MODULES)), [first_seed] * 4))
+    print(f"Simulated: {_PACKS} packs for {_DAYS} days, from seed {first_seed}")
+    wrong = Counter(
+        f"{one.profile}, {one.kind}: {one.advice} ({one.cause})"
+        for one in outcomes
+        if not one.is_right
+    )
+    for case, count in wrong.items():
+        print(f"  not right: {count} x {case}")
+    for profile in sorted({one.profile for one in outcomes}):
+        found = [(o.soh, o.true_soh) for o in outcomes if o.soh and o.profile == profile]
+        bias = 100 * median(soh.value - true for soh, true in found)
+        print(
+            f"  {profile}: SOH is off by {bias:+.1f} points at the median; bands hold "
+            f"{sum(soh.low <= true <= soh.high for soh, true in found)} of {len(found)}"
+        )
+    targets = Targets()
+    targets.show("Right advice, %", _PACKS - wrong.total(), 95, at_least=True)
+    recycled = [one for one in outcomes if one.advice == Recommendation.RECYCLE]
+    targets.show("Wrongly told to recycle", sum(not one.is_right for one in recycled), 0)
+    targets.show("Settled advice that went back", sum(one.reversals for one in outcomes), 0)
+    for number, three in enumerate(errors, start=1):
+        beside = "as found {:+.1f}, imbalance {:+.1f}, ageing {:+.1f}".format(*three)
+        targets.show(f"Module {number} of Cao et al., worst error", max(map(abs, three)), 3, beside)
+    targets.exit()
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:2]))

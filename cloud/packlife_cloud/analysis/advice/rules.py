@@ -1,0 +1,164 @@
+"""Which findings the evidence supports."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from packlife_cloud.analysis.advice.findings import Cause, Finding
+from packlife_cloud.analysis.health.capacity import Capacity
+from packlife_cloud.analysis.health.cells import Cell, Trait
+from packlife_cloud.analysis.health.state import Health
+from packlife_cloud.analysis.life.break_points import BreakPoint, break_levels, hours_when_new
+from packlife_cloud.analysis.life.trend import Knee
+from packlife_cloud.analysis.subject import Subject
+
+RECENT_DAYS = 30
+SAFETY_DAYS = 14
+SUDDEN_DAYS = 90
+HOT_C = 45.0
+DANGER_ALARMS = frozenset(
+    {"bms_danger", "charge_runaway", "temperature_high", "unexplained_heat", "voltage_high"}
+)
+OVERLOAD_ALARMS = frozenset({"charge_current_high", "discharge_current_high", "fast_heating"})
+"""Heating that the load does not explain has an alarm of its own, among the dangers."""
+_BELIEVABLE_SOH = 1.15
+_SUDDEN_FALL = 0.15
+_WORTH_REBALANCING = 0.1
+_PLATING_H, _HOT_H, _OVERLOAD_DAYS = 3.0, 24.0, 3
+_LIKELY_SIGMAS = 0.67
+"""One chance in four."""
+_LEEWAY, _SOH_LEEWAY = 0.3, 0.03
+"""A standing finding holds until the evidence is this far back on the good side."""
+
+
+class Lately(NamedTuple):
+    dangers: list[str]
+    overload_days: int
+    plating_h: float
+    hot_h: float
+    highest_soh: float
+    """Of the typical cell, over the weeks in which a large fall would be sudden."""
+    knee: Knee | None
+    was_reconditioned: bool = False
+
+
+def find_all(
+    health: Health, lately: Lately, subject: Subject, standing: Cause | None
+) -> list[Finding]:
+    """In order of precedence. The last is always `unmeasured` or `sound`."""
+    judge = _Judge(health, lately, subject, standing)
+    found = [*judge.use(), *judge.cells()]
+    if health.capacity:
+        found += judge.capacity(health.capacity)
+    else:
+        found.append(Finding(cause=Cause.UNMEASURED))
+    return sorted(found, key=lambda finding: list(Cause).index(finding.cause))
+
+
+@dataclass(frozen=True)
+class _Judge:
+    health: Health
+    lately: Lately
+    subject: Subject
+    standing: Cause | None
+
+    def use(self) -> Iterator[Finding]:
+        lately = self.lately
+        if lately.dangers:
+            yield self._found(Cause.SAFETY_ALARM, alarms=lately.dangers)
+        for cause, figure, limit in (
+            (Cause.PLATING, lately.plating_h, _PLATING_H),
+            (Cause.HEAT, lately.hot_h, _HOT_H),
+            (Cause.OVERLOAD, lately.overload_days, _OVERLOAD_DAYS),
+        ):
+            if figure >= limit * (1 - self._leeway(cause)):
+                yield self._found(cause, figure=figure, limit=limit)
+
+    def cells(self) -> Iterator[Finding]:
+        """One shunt cannot tell how parallel strings share the current, so no module is named."""
+        is_single = self.subject.layout.strings == 1
+        for trait, cause in (
+            (Trait.SELF_DISCHARGE, Cause.LEAKING_CELL if is_single else Cause.LEAKING_STRING),
+            (Trait.CAPACITY, Cause.WEAK_CELL if is_single else Cause.WEAK_STRING),
+            (Trait.RESISTANCE, Cause.HIGH_RESISTANCE),
+        ):
+            layout, leeway = self.subject.layout, self._leeway(cause)
+            odd = [cell for cell in self.health.cells if cell.stands_out(trait, layout, leeway)]
+            if not odd:
+                continue
+            worst = min if trait is Trait.CAPACITY else max
+            finding = self._found(
+                cause,
+                figure=worst(_figure(cell, trait) for cell in odd),
+                taps=[cell.number for cell in odd],
+                units_per_tap=self.health.units_per_tap,
+            )
+            if cause in (Cause.LEAKING_CELL, Cause.WEAK_CELL):
+                count = len({self.subject.module_of(unit) for unit in finding.units()})
+                finding.modules_needed = finding.modules_returned = count
+            yield finding
+
+    def capacity(self, capacity: Capacity) -> Iterator[Finding]:
+        subject, soh, typical = self.subject, capacity.soh, capacity.typical_soh
+        levels = break_levels(subject.layout, subject.need)
+        end, derate = levels[BreakPoint.RECYCLE], levels.get(BreakPoint.DERATE, 0.0)
+        if soh.low > _BELIEVABLE_SOH - self._margin(Cause.TOO_LARGE):
+            yield self._found(Cause.TOO_LARGE)
+        # Judged on the typical cell and the top of its band: neither imbalance, nor one bad cell,
+        # nor doubt sends a pack to be recycled. Nor does a fall too quick to be ageing.
+        fall = self.lately.highest_soh - typical.value
+        if fall >= _SUDDEN_FALL - self._margin(Cause.SUDDEN_DROP) and not self.lately.knee:
+            yield self._found(Cause.SUDDEN_DROP, figure=fall)
+        elif typical.high < end or (self.standing is Cause.WORN_OUT and typical.value < end):
+            count = subject.modules
+            yield self._found(
+                Cause.WORN_OUT, limit=end, modules_needed=count, modules_returned=count
+            )
+        elif soh.value - _LIKELY_SIGMAS * soh.sigma < end + self._margin(Cause.NEAR_THE_END):
+            yield self._found(Cause.NEAR_THE_END, limit=end)
+
+        imbalance = capacity.lost_to_imbalance.value if capacity.lost_to_imbalance else 0.0
+        needed = levels.get(BreakPoint.HOUSEHOLD, 0.0)
+        matters = any(soh.value < level <= soh.value + imbalance for level in (end, needed))
+        worth = _WORTH_REBALANCING / (2 if matters else 1)
+        if imbalance >= worth * (1 - self._leeway(Cause.IMBALANCE)):
+            yield self._found(Cause.IMBALANCE, figure=imbalance)
+        if subject.need and soh.value < needed + self._margin(Cause.SHORT_OF_NEED):
+            hours = soh.value * hours_when_new(subject.layout, subject.need.load_w)
+            strings = subject.layout.strings * (needed / soh.value - 1)
+            yield self._found(
+                Cause.SHORT_OF_NEED,
+                figure=hours,
+                limit=subject.need.hours,
+                modules_needed=max(1, math.ceil(strings)) * subject.modules_per_string,
+            )
+        if knee := self.lately.knee:
+            yield self._found(
+                Cause.KNEE, figure=knee.fade_after_per_year, limit=knee.fade_before_per_year
+            )
+        can_recover = subject.layout.profile.reconditioning and not self.lately.was_reconditioned
+        worn = Cause.RECOVERABLE if can_recover else Cause.WORN
+        if derate and typical.value < derate + self._margin(worn):
+            yield self._found(worn, limit=derate)
+        yield self._found(Cause.SOUND, limit=end)
+
+    def _found(self, cause: Cause, **evidence: object) -> Finding:
+        soh = self.health.capacity.soh if self.health.capacity else None
+        return Finding.model_validate({"cause": cause, "soh": soh, **evidence})
+
+    def _leeway(self, cause: Cause) -> float:
+        return _LEEWAY * (cause is self.standing)
+
+    def _margin(self, cause: Cause) -> float:
+        return _SOH_LEEWAY * (cause is self.standing)
+
+
+def _figure(cell: Cell, trait: Trait) -> float:
+    band = {
+        Trait.CAPACITY: cell.share_of_typical,
+        Trait.RESISTANCE: cell.resistance_ratio,
+        Trait.SELF_DISCHARGE: cell.extra_leak_per_day,
+    }[trait]
+    assert band is not None
+    return band.value

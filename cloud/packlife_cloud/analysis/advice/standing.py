@@ -1,0 +1,55 @@
+"""The advice that stands, which changes only when the evidence has lastingly changed."""
+
+from datetime import date, timedelta
+
+from pydantic import BaseModel
+
+from packlife_cloud.analysis.advice.findings import RESPONSES, Cause, Finding
+from packlife_cloud.analysis.subject import Subject
+
+SETTLED_SWINGS = 5
+_WORSE_AFTER_DAYS, _BETTER_AFTER_DAYS = 3, 7
+
+
+class Advice(BaseModel):
+    finding: Finding
+    since: date
+    supported_on: date
+    """The last day on which the evidence led to this finding."""
+    is_provisional: bool
+    """It rests on so few measurements that the next may overturn it at once."""
+
+    @property
+    def due(self) -> date:
+        """For a sound pack, the next review."""
+        start = self.supported_on if self.finding.cause is Cause.SOUND else self.since
+        return start + timedelta(days=RESPONSES[self.finding.cause].within_days)
+
+
+def revise(advice: Advice | None, finding: Finding, day: date, swings: int) -> Advice:
+    """`swings` is the number of capacity measurements that the pack has had."""
+    since = day
+    if advice and finding.cause is advice.finding.cause:
+        since = advice.since
+    elif advice and not advice.is_provisional:
+        causes = (finding.cause, advice.finding.cause)
+        is_worse = list(Cause).index(causes[0]) < list(Cause).index(causes[1])
+        wait_days = _WORSE_AFTER_DAYS if is_worse else _BETTER_AFTER_DAYS
+        is_prompt = Cause.SAFETY_ALARM in causes or advice.finding.cause is Cause.UNMEASURED
+        if not is_prompt and (day - advice.supported_on).days < wait_days:
+            return advice
+    is_provisional = 0 < swings < SETTLED_SWINGS and finding.cause is not Cause.SAFETY_ALARM
+    return Advice(finding=finding, since=since, supported_on=day, is_provisional=is_provisional)
+
+
+def cost_usd(finding: Finding, subject: Subject) -> float | None:
+    """Visits and modules, less the scrap. None where modules are needed and have no price."""
+    prices = subject.prices
+    if finding.modules_needed and prices.module_usd is None:
+        return None
+    return round(
+        RESPONSES[finding.cause].visits * (prices.visit_usd or 0.0)
+        + finding.modules_needed * (prices.module_usd or 0.0)
+        - finding.modules_returned * (prices.scrap_usd or 0.0),
+        2,
+    )

@@ -1,0 +1,120 @@
+"""One stream's samples of one day, as arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from packlife_shared.estimators.circuit import Floats
+
+NUMBERS = (
+    *("time_ms", "monotonic_ms", "polls", "counted_s", "voltage_v", "current_a", "soc"),
+    *("soc_sigma", "model_temperature_c", "temperature_max_c", "cell_min_v", "cell_max_v"),
+    *("charge_in_ah", "charge_out_ah", "energy_in_wh", "energy_out_wh"),
+    *("current_min_a", "current_max_a", "backup_h", "grid_present"),
+    *("is_balancing", "time_is_estimated"),
+)
+"""What is read of a sample. A yes is 1."""
+
+
+class _Row:
+    def __init__(self, name: str, *, unknown_is_zero: bool = False) -> None:
+        self._name, self._unknown_is_zero = name, unknown_is_zero
+
+    def __get__(self, columns: "Columns", _: type) -> Floats:
+        values = columns[self._name]
+        return np.where(np.isnan(values), 0.0, values) if self._unknown_is_zero else values
+
+
+LEAD_IN_MS = 2 * 3_600_000
+"""So much of the day before is read too, since a voltage depends on the load that came before."""
+
+
+@dataclass(frozen=True)
+class Columns:
+    """In order of sequence number. NaN is unknown."""
+
+    stream: int
+    numbers: Floats
+    """A row for each of `NUMBERS`, and a column for each sample."""
+    tap_v: Floats
+    """A row for each sample, and a column for each tap."""
+    tap_ohm: Sequence[float | None] = ()
+    """The agent's latest of the day."""
+    balanced_ah: dict[int, float] = field(default_factory=dict)
+    """By tap, from 1: what a balancer put in, less what it took out."""
+
+    time_ms = _Row("time_ms")
+    monotonic_ms = _Row("monotonic_ms")
+    polls = _Row("polls")
+    counted_s = _Row("counted_s")
+    current_a = _Row("current_a")
+    soc = _Row("soc")
+    temperature_c = _Row("model_temperature_c")
+    in_ah = _Row("charge_in_ah", unknown_is_zero=True)
+    out_ah = _Row("charge_out_ah", unknown_is_zero=True)
+    in_wh = _Row("energy_in_wh", unknown_is_zero=True)
+    out_wh = _Row("energy_out_wh", unknown_is_zero=True)
+
+    def __getitem__(self, name: str) -> Floats:
+        return np.asarray(self.numbers[NUMBERS.index(name)])
+
+    def only(self, rows: NDArray[np.intp]) -> "Columns":
+        return replace(self, numbers=self.numbers[:, rows], tap_v=self.tap_v[rows])
+
+    @property
+    def mean_a(self) -> Floats:
+        return (self.in_ah - self.out_ah) * 3600 / np.maximum(self.counted_s, 1e-3)
+
+    @property
+    def unseen_s(self) -> Floats:
+        """Before each sample, the time that its counters do not cover."""
+        start_ms = self.monotonic_ms[0] - self.counted_s[0] * 1000
+        return np.diff(self.monotonic_ms, prepend=start_ms) / 1000 - self.counted_s
+
+
+class Tally(NamedTuple):
+    """Running totals, so that what happened between two moments is a difference."""
+
+    in_ah: float = 0.0
+    out_ah: float = 0.0
+    in_wh: float = 0.0
+    out_wh: float = 0.0
+    counted_s: float = 0.0
+    unseen_s: float = 0.0
+    roughness_ah2: float = 0.0
+    """The variance that comes of counting a changing current from sparse readings."""
+    discharge_a2h: float = 0.0
+    """Over `out_ah`, it is the current at which the charge was drawn."""
+    probed_s: float = 0.0
+    degree_s: float = 0.0
+    """Over `probed_s`, it is the mean temperature."""
+
+    def plus(self, other: "Tally", sign: int = 1) -> "Tally":
+        return Tally(*[mine + sign * theirs for mine, theirs in zip(self, other, strict=True)])
+
+    @property
+    def elapsed_s(self) -> float:
+        return self.counted_s + self.unseen_s
+
+    @property
+    def net_ah(self) -> float:
+        return self.in_ah - self.out_ah
+
+
+def running_tallies(columns: Columns, unexplained_ah: Floats) -> Floats:
+    """A row for each sample and a column for each field of `Tally`."""
+    counted_s, out_ah = columns.counted_s, columns.out_ah
+    # A step in the current may have come anywhere between two polls: a uniform error.
+    step_a = np.nan_to_num(np.diff(columns.current_a, prepend=columns.current_a[0]))
+    roughness_ah2 = (step_a * counted_s / np.maximum(columns.polls, 1) / 3600) ** 2 / 12
+    steps = (
+        *(columns.in_ah, out_ah, columns.in_wh, columns.out_wh, counted_s, columns.unseen_s),
+        roughness_ah2 + unexplained_ah**2,
+        out_ah**2 * 3600 / np.maximum(counted_s, 1e-3),
+        counted_s * np.isfinite(columns.temperature_c),
+        counted_s * np.nan_to_num(columns.temperature_c),
+    )
+    return np.cumsum(np.array(steps), axis=1).T

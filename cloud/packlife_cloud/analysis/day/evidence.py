@@ -1,0 +1,178 @@
+"""A day's evidence. It is stored, and outlives the samples, so a new field needs a default."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from pydantic import BaseModel
+
+from packlife_cloud.analysis.day import plating
+from packlife_cloud.analysis.day.anchors import Landmarks, find_landmarks
+from packlife_cloud.analysis.day.columns import Columns, Tally, running_tallies
+from packlife_cloud.analysis.day.hours import Hour, roll_up
+from packlife_cloud.analysis.day.peaks import SlowCharge, find_slow_charge
+from packlife_cloud.analysis.day.voltages import read_voltages, unexplained_ah
+from packlife_cloud.analysis.stress import (
+    BIN_WIDTHS,
+    Histogram,
+    Matrix,
+    Residue,
+    Signal,
+    SocCycle,
+    Stress,
+    Turn,
+    soc_cycle,
+)
+from packlife_shared.estimators.circuit import REFERENCE_C, Floats
+from packlife_shared.pack import Layout
+
+GAP_S = 3600.0
+"""No cycle is counted across a longer time without data."""
+
+
+class Stretch(BaseModel):
+    """One stream's part of one day. Streams are kept apart because two logs may overlap in time."""
+
+    stream: int
+    first_ms: int
+    last_ms: int
+    counted_from_ms: int
+    """The monotonic time at which the first sample's counters began."""
+    first_monotonic_ms: int
+    last_monotonic_ms: int
+    time_is_estimated: bool
+    last_soc: float | None
+    units_per_tap: int
+    stress: Stress
+    soc_cycles: list[SocCycle]
+    residues: list[Residue]
+    """One for each part between gaps."""
+    hours_by_soc_and_heat: Matrix
+    landmarks: Landmarks
+    slow_charge: SlowCharge | None
+    tap_ohm: list[float | None]
+    balanced_ah: dict[int, float]
+    hours: list[Hour]
+
+
+class DayEvidence(BaseModel):
+    stretches: list[Stretch] = []
+    alarms_raised: list[str] = []
+    alarms_active: list[str] | None = None
+    """At the day's last word on them. None if there was none."""
+
+
+def summarise_day(
+    start_ms: int, streams: Iterable[Columns], alarm_states: Sequence[Sequence[str]], layout: Layout
+) -> DayEvidence:
+    """The streams include a lead-in before the day's start.
+
+    `alarm_states` lists the active alarms at each of the day's alarm events, in order.
+    """
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings("ignore", "All-NaN|Mean of empty", RuntimeWarning)
+        return DayEvidence(
+            stretches=[
+                _summarise(one, start_ms, layout)
+                for one in streams
+                if one.time_ms.max() >= start_ms
+            ],
+            alarms_raised=sorted({name for state in alarm_states for name in state}),
+            alarms_active=list(alarm_states[-1]) if alarm_states else None,
+        )
+
+
+def _summarise(with_lead_in: Columns, start_ms: int, layout: Layout) -> Stretch:
+    own = np.flatnonzero(with_lead_in.time_ms >= start_ms)
+    columns, voltages = with_lead_in.only(own), read_voltages(with_lead_in, layout).only(own)
+    tallies = running_tallies(columns, unexplained_ah(columns, voltages, layout))
+    signals = {
+        Signal.SOC: columns.soc.round(4),
+        Signal.C_RATE: (columns.current_a / layout.capacity_ah).round(4),
+        Signal.VOLTAGE: voltages.median_v.round(4),
+        Signal.TEMPERATURE: columns.temperature_c.round(2),
+    }
+    hours, soc = columns.counted_s / 3600, signals[Signal.SOC]
+    stress = Stress(
+        hours={name: _histogram(name, values, hours) for name, values in signals.items()},
+        plating_h=_plating_h(columns, layout),
+        totals=Tally(*tallies[-1].round(6)),
+    )
+    cycles, residues = _count(stress, signals, columns, tallies, layout)
+    heat_c = np.nan_to_num(signals[Signal.TEMPERATURE], nan=REFERENCE_C)
+    soc_bins, known_socs = _bins(Signal.SOC, soc), soc[np.isfinite(soc)]
+    return Stretch(
+        stream=columns.stream,
+        first_ms=int(columns.time_ms.min()),
+        last_ms=int(columns.time_ms.max()),
+        counted_from_ms=round(columns.monotonic_ms[0] - columns.counted_s[0] * 1000),
+        first_monotonic_ms=int(columns.monotonic_ms[0]),
+        last_monotonic_ms=int(columns.monotonic_ms[-1]),
+        time_is_estimated=bool(columns["time_is_estimated"].any()),
+        last_soc=known_socs[-1] if len(known_socs) else None,
+        units_per_tap=voltages.units_per_tap,
+        stress=stress,
+        soc_cycles=cycles,
+        residues=residues,
+        hours_by_soc_and_heat={
+            index: _histogram(
+                Signal.TEMPERATURE, heat_c[soc_bins == index], hours[soc_bins == index]
+            )
+            for index in stress.hours[Signal.SOC]
+        },
+        landmarks=find_landmarks(columns, voltages, tallies, layout),
+        slow_charge=find_slow_charge(columns, voltages, layout),
+        tap_ohm=[ohm and float(f"{ohm:.4g}") for ohm in columns.tap_ohm],
+        balanced_ah=columns.balanced_ah,
+        hours=roll_up(columns),
+    )
+
+
+def _count(
+    stress: Stress, signals: dict[Signal, Floats], columns: Columns, tallies: Floats, layout: Layout
+) -> tuple[list[SocCycle], list[Residue]]:
+    def turn(row: int) -> Turn:
+        tally = Tally(*tallies[row].round(6).tolist())
+        return Turn(float(signals[Signal.SOC][row]), int(columns.time_ms[row]), tally)
+
+    cycles, residues = [], []
+    for part in np.split(np.arange(len(tallies)), np.flatnonzero(columns.unseen_s > GAP_S)):
+        residue = Residue()
+        for signal, values in signals.items():
+            rows = part[np.isfinite(values[part])]
+            found, left = stress.count(signal, values[rows])
+            if signal is Signal.SOC:
+                residue.soc = [turn(row) for row in rows[left]]
+                cycles += [
+                    soc_cycle(turn(rows[a]), turn(rows[b]), weight, layout.capacity_ah)
+                    for a, b, weight in found
+                ]
+            else:
+                residue.others[signal] = values[rows[left]].tolist()
+        residues.append(residue)
+    return cycles, residues
+
+
+def _bins(signal: Signal, values: Floats) -> Floats:
+    """`stress.bin_of` for an array."""
+    bins = np.floor(values / BIN_WIDTHS[signal] + 1e-9)
+    return np.minimum(bins, 9) if signal is Signal.SOC else bins
+
+
+def _histogram(signal: Signal, values: Floats, hours: Floats) -> Histogram:
+    known = np.isfinite(values) & (hours > 0)
+    bins, places = np.unique(_bins(signal, values[known]), return_inverse=True)
+    totals = np.bincount(places, hours[known]).round(6)
+    return dict(zip(bins.astype(int).tolist(), totals.tolist(), strict=True))
+
+
+def _plating_h(columns: Columns, layout: Layout) -> float | None:
+    if not (layout.profile.ageing and layout.profile.ageing.graphite_anode):
+        return None
+    seconds = plating.seconds_at_risk(
+        columns.temperature_c,
+        columns.current_a / layout.capacity_ah,
+        columns.soc,
+        columns.counted_s,
+    )
+    return None if seconds is None else round(seconds / 3600, 6)

@@ -1,0 +1,101 @@
+"""dQ/dV from a slow charge: how much charge goes in at each voltage."""
+
+import numpy as np
+from pydantic import BaseModel
+
+from packlife_cloud.analysis.bands import Band
+from packlife_cloud.analysis.day.columns import Columns
+from packlife_cloud.analysis.day.voltages import Voltages
+from packlife_shared.estimators.circuit import Floats
+from packlife_shared.pack import Layout
+
+SLOW_C_RATE = 0.25
+LEAST_CHARGE = 0.3
+_INTERRUPTION = 0.02
+_BINS_FROM_10_TO_90 = 60
+_SMOOTHING_BINS = 1.5
+_LEAST_PROMINENCE = 0.06
+_DROP_DOUBT = 0.4
+
+
+class Peak(BaseModel):
+    voltage_v: Band
+    """Of one unit, with the drop of the current taken off."""
+    height_per_v: Band
+    """As a share of the capacity when new."""
+
+
+class SlowCharge(BaseModel):
+    time_ms: int
+    peaks: list[Peak]
+    """Of the median tap, in order of voltage."""
+    tallest_by_tap: list[Peak | None]
+
+
+def find_slow_charge(columns: Columns, voltages: Voltages, layout: Layout) -> SlowCharge | None:
+    """The day's largest charge with no real discharge in it, if it is slow and long enough."""
+    gained = (columns.in_ah - columns.out_ah) / layout.capacity_ah
+    level = np.cumsum(gained)
+    start = int((level - np.minimum.accumulate(level)).argmax())
+    rows = np.arange(int(level[: start + 1].argmin()) + 1, start + 1)
+    falls = np.flatnonzero(np.maximum.accumulate(level[rows]) - level[rows] > _INTERRUPTION)
+    rows = max(np.split(rows, falls), key=lambda part: gained[part].sum())
+    rows = rows[(gained[rows] > 0) & np.isfinite((voltages.median_v + voltages.drop_v)[rows])]
+    gained = gained[rows]
+    if gained.sum() < LEAST_CHARGE or len(rows) < 30:
+        return None
+    if np.average(columns.current_a[rows], weights=gained) > SLOW_C_RATE * layout.capacity_ah:
+        return None
+    ocv, drop_v = layout.profile.ocv, voltages.drop_v[rows]
+    bin_v = float(np.ptp(np.interp((0.1, 0.9), ocv.soc, ocv.voltage_v))) / _BINS_FROM_10_TO_90
+    doubt_v = float(np.hypot(bin_v, _DROP_DOUBT * np.average(drop_v, weights=gained)))
+
+    def peaks(unit_v: Floats) -> list[Peak]:
+        return _peaks(unit_v[rows] - drop_v, gained, bin_v, doubt_v)
+
+    taps = list(voltages.unit_v.T) if voltages.unit_v.shape[1] > 1 else []
+    return SlowCharge(
+        time_ms=int(columns.time_ms[rows[-1]]),
+        peaks=peaks(voltages.median_v),
+        tallest_by_tap=[
+            max(peaks(tap), key=lambda peak: peak.height_per_v.value, default=None) for tap in taps
+        ],
+    )
+
+
+def _peaks(volts: Floats, gained: Floats, bin_v: float, doubt_v: float) -> list[Peak]:
+    """A histogram of charge by voltage needs no derivative, so noise only blurs it."""
+    known = np.isfinite(volts)
+    if known.mean() < 0.9:
+        return []
+    bins = np.floor(volts[known] / bin_v).astype(int)
+    counts = np.bincount(bins - bins.min(), gained[known]) / bin_v
+    fine, coarse = (_smooth(counts, n * _SMOOTHING_BINS) for n in (1, 2))
+    found = []
+    for at in np.flatnonzero((fine[1:-1] > fine[:-2]) & (fine[1:-1] >= fine[2:])) + 1:
+        # A top at either end is where the charge began or stopped, not a peak of the curve.
+        is_inside = 2 * _SMOOTHING_BINS < at < len(fine) - 1 - 2 * _SMOOTHING_BINS
+        if is_inside and _prominence(fine, int(at)) > _LEAST_PROMINENCE * fine.max():
+            sigma = abs(fine[at] - coarse[at]) + 0.05 * fine[at]
+            found.append(
+                Peak(
+                    voltage_v=Band.around((bins.min() + at + 0.5) * bin_v, doubt_v),
+                    height_per_v=Band.around(fine[at], sigma, least=0),
+                )
+            )
+    return found
+
+
+def _smooth(values: Floats, sigma_bins: float) -> Floats:
+    reach = round(4 * sigma_bins)
+    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma_bins) ** 2)
+    return np.convolve(values, kernel / kernel.sum())[reach:-reach]
+
+
+def _prominence(values: Floats, at: int) -> float:
+    """How far one must descend, on the easier side, before reaching higher ground or the end."""
+    floors = []
+    for side in (values[at::-1], values[at:]):
+        higher = np.flatnonzero(side > values[at])
+        floors.append(side[: higher[0] if len(higher) else None].min())
+    return float(values[at] - max(floors))

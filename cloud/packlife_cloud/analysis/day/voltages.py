@@ -1,0 +1,163 @@
+"""Takes the load and the hysteresis off the measured voltages, to see what rest would show."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from packlife_cloud.analysis.bands import nanmedian_of_rows
+from packlife_cloud.analysis.day.columns import Columns
+from packlife_shared.estimators import circuit
+from packlife_shared.estimators.circuit import Floats
+from packlife_shared.pack import Layout
+
+_RESISTANCE_DOUBT = 0.6
+"""An installed unit's resistance is seldom the profile's."""
+_MEASURED_RESISTANCE_DOUBT = 0.4
+"""Steps of current show the quick part of the drop. The slow part need not have grown alike."""
+_SETTLING_S, _UNSETTLED_AT_1C = 1800.0, 0.04
+_MOST_OF_CELLS = 2.5
+_QUICK_STEP_MS = 120_000
+_LEAST_STEPS = 20
+_LEAST_STEP_C_RATE = 0.02
+_SPARSE_S = 900.0
+_TELLING_JUMP = 0.03
+
+
+@dataclass(frozen=True)
+class Voltages:
+    """Of one unit. A value for each sample, and in `unit_v` a column for each tap, or just one."""
+
+    units_per_tap: int
+    unit_v: Floats
+    median_v: Floats
+    drop_v: Floats
+    """What the current adds. So is the next, for the hysteresis."""
+    branch_v: Floats
+    doubt_v: Floats
+    lag: Floats
+    """How far the SOC that the voltage shows has run ahead of the real one, under this load."""
+    lag_doubt: Floats
+
+    @property
+    def to_rest_v(self) -> Floats:
+        return -self.drop_v - self.branch_v
+
+    def only(self, rows: NDArray[np.intp]) -> "Voltages":
+        arrays = {name: v[rows] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return Voltages(self.units_per_tap, **arrays)
+
+
+def read_voltages(columns: Columns, layout: Layout) -> Voltages:
+    profile, ocv = layout.profile, layout.profile.ocv
+    span, unit_v = layout.series, columns["voltage_v"][:, None] / layout.series
+    if taps := columns.tap_v.shape[1]:
+        typical_v = float(np.nanmedian(columns.tap_v[:: 1 + len(columns.tap_v) // 100]))
+        span = layout.units_per_tap(taps, typical_v if np.isfinite(typical_v) else 0.0)
+        unit_v = columns.tap_v / span
+    median_v = nanmedian_of_rows(unit_v)
+    series_v, pairs_v, lag = _load(columns, layout)
+    surface = np.interp(median_v - series_v, ocv.voltage_v, ocv.soc)
+    drop_v = series_v + pairs_v * circuit.empty_factor(
+        profile.resistance.rise_at_empty, surface - lag
+    )
+    ratio, doubt, outside_ohm = _resistance(columns, median_v, drop_v, surface, layout)
+    drop_v, lag = drop_v * ratio + outside_ohm * columns.current_a, lag * min(ratio, _MOST_OF_CELLS)
+    moves = 2 * (columns.in_ah - columns.out_ah) / layout.capacity_ah / ocv.hysteresis_swing
+    branch = _bounded_sums(moves)
+    hysteresis_v = np.interp(median_v - drop_v, ocv.voltage_v, ocv.hysteresis_v)
+    doubt_v = np.sqrt(
+        profile.installed_error_v**2
+        + (doubt * drop_v) ** 2
+        + ((1 - 0.7 * np.abs(branch)) * hysteresis_v) ** 2
+    )
+    lag_doubt = np.hypot(_RESISTANCE_DOUBT * lag, _unsettled(columns, layout))
+    return Voltages(span, unit_v, median_v, drop_v, branch * hysteresis_v, doubt_v, lag, lag_doubt)
+
+
+def unexplained_ah(columns: Columns, voltages: Voltages, layout: Layout) -> Floats:
+    """Charge that the voltage shows to have moved while a logger was paused with no current."""
+    quiet_a = _LEAST_STEP_C_RATE * layout.capacity_ah
+    is_quiet = np.abs(columns.current_a) < quiet_a
+    paused = (columns.counted_s / np.maximum(columns.polls, 1) > _SPARSE_S) & is_quiet
+    paused[1:] &= is_quiet[:-1]
+    ocv = layout.profile.ocv
+    jump = np.diff(np.interp(voltages.median_v, ocv.voltage_v, ocv.soc), prepend=np.nan)
+    jump_v = np.abs(np.diff(voltages.median_v, prepend=np.nan))
+    is_telling = (np.abs(jump) > _TELLING_JUMP) & (jump_v > voltages.doubt_v)
+    return np.where(paused & is_telling, jump * layout.capacity_ah, 0.0)
+
+
+def _load(columns: Columns, layout: Layout) -> tuple[Floats, Floats, Floats]:
+    """`circuit.load` for a whole day: the series drop, that of the pairs, and the lag."""
+    resistance, counted_s = layout.profile.resistance, columns.counted_s
+    kept = np.exp(-counted_s / np.array([[pair.tau_s] for pair in resistance.pairs] or [[1.0]]))
+    # A day that begins in mid-flow has had that current for longer than its first sample.
+    kept[:, 0] = 0
+    pair_a = _filtered(kept, (1 - kept) * columns.mean_a)[: len(resistance.pairs)]
+    cold = np.nan_to_num(circuit.coldness(columns.temperature_c))
+    series_factor, pair_factor, lag_factor = (
+        np.exp(cold * (resistance.activation_k if own_k is None else own_k))
+        for own_k in (None, resistance.pairs_activation_k, resistance.lag_activation_k)
+    )
+    ohms, lags_s = np.array([(p.ohm, p.lag_s) for p in resistance.pairs]).reshape(-1, 2).T
+    return (
+        resistance.series_ohm * columns.current_a * series_factor / layout.parallel_units,
+        ohms @ pair_a * pair_factor / layout.parallel_units,
+        lags_s @ pair_a * lag_factor / 3600 / layout.capacity_ah,
+    )
+
+
+def _unsettled(columns: Columns, layout: Layout) -> Floats:
+    """The SOC by which diffusion too slow for the profile's pairs may still mislead."""
+    kept = np.exp(-columns.counted_s / _SETTLING_S)[None, :]
+    [c_rate] = _filtered(kept, (1 - kept) * columns.mean_a / layout.capacity_ah)
+    cold = np.nan_to_num(circuit.coldness(columns.temperature_c))
+    slowing = np.exp(cold * layout.profile.resistance.activation_k)
+    return np.asarray(_UNSETTLED_AT_1C * np.sqrt(np.abs(c_rate)) * slowing)
+
+
+def _resistance(
+    columns: Columns, median_v: Floats, drop_v: Floats, surface: Floats, layout: Layout
+) -> tuple[float, float, float]:
+    """From the day's steps of current: this pack's drop over the profile's, and its doubt.
+
+    Also the ohms of what is too large to be the cells', such as a cable inside the sense wires.
+    """
+    step_a, step_v, expected_v = np.diff([columns.current_a, median_v, drop_v])
+    ratios = step_v / expected_v
+    is_step = (np.abs(step_a) > _LEAST_STEP_C_RATE * layout.capacity_ah) & np.isfinite(ratios)
+    is_quick = is_step & (np.diff(columns.monotonic_ms) <= _QUICK_STEP_MS)
+    if is_quick.any() and np.quantile(ratios[is_quick], 0.25) > 2 * _MOST_OF_CELLS:
+        outside_ohm = np.median(((step_v - _MOST_OF_CELLS * expected_v) / step_a)[is_quick])
+        return _MOST_OF_CELLS, _RESISTANCE_DOUBT, float(outside_ohm)
+    is_step &= (surface[1:] > 0.1) & (surface[1:] < 0.95)
+    ratios = ratios[is_step & (np.abs(expected_v) >= np.nanmedian(np.abs(expected_v[is_step])))]
+    if len(ratios) >= _LEAST_STEPS:
+        low, middle, high = np.quantile(ratios, (0.25, 0.5, 0.75))
+        if 0.1 < middle < 10 and high - low < middle:
+            return float(middle), _MEASURED_RESISTANCE_DOUBT, 0.0
+    return 1.0, _RESISTANCE_DOUBT, 0.0
+
+
+def _filtered(kept: Floats, added: Floats) -> Floats:
+    """y[n] = kept[n] y[n - 1] + added[n] along each row, by doubling the reach at each pass."""
+    kept, total, reach = kept.copy(), added.copy(), 1
+    while reach < total.shape[1] and kept[:, reach:].max() > 1e-6:
+        total[:, reach:] += kept[:, reach:] * total[:, :-reach]
+        kept[:, reach:] *= kept[:, :-reach].copy()
+        reach *= 2
+    return total
+
+
+def _bounded_sums(moves: Floats) -> Floats:
+    """A running sum from 0 that never leaves -1 to 1. Two bounded moves in a row make one."""
+    total, low, high, reach = moves.copy(), np.full(len(moves), -1.0), np.ones(len(moves)), 1
+    while reach < len(moves):
+        move, floor, ceiling = total[reach:], low[reach:], high[reach:]
+        low[reach:], high[reach:] = [
+            np.minimum(np.maximum(end[:-reach] + move, floor), ceiling) for end in (low, high)
+        ]
+        total[reach:] = total[:-reach] + move
+        reach *= 2
+    return np.clip(total, low, high)

@@ -1,0 +1,1 @@
+"""What the pack and its cells hold now, and what they lose."""

@@ -1,0 +1,88 @@
+"""Pools the latest swings into the pack's capacity."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from pydantic import BaseModel
+
+from packlife_cloud.analysis.bands import DAY_MS, Band, scatter, weighted_median
+from packlife_cloud.analysis.health.swings import Swing
+from packlife_shared.estimators.circuit import Floats
+
+EVIDENCE_DAYS = 365
+_POOLED_DAYS = 30
+_UNSEEN_FADE_A_YEAR = 0.05
+"""One standard deviation, by which an old measurement's band reaches further down."""
+
+
+class Capacity(BaseModel):
+    """Shares of the capacity when new."""
+
+    measured_at_ms: int
+    swings: int
+    soh: Band
+    """What the pack delivers as found."""
+    typical_soh: Band
+    """Of the median cell."""
+    lost_to_ageing: Band
+    """What the smallest cell lacks, which no balancing gives back."""
+    lost_to_imbalance: Band | None
+    """None unless at least two taps are measured."""
+
+
+def pooled(swings: Sequence[Swing], now_ms: int) -> list[Swing]:
+    if not swings or now_ms - swings[-1].time_ms > EVIDENCE_DAYS * DAY_MS:
+        return []
+    since_ms = swings[-1].time_ms - _POOLED_DAYS * DAY_MS
+    return [swing for swing in swings if swing.time_ms >= since_ms]
+
+
+def pool_capacity(swings: Sequence[Swing], now_ms: int) -> Capacity:
+    """Repeating a swing repeats the errors of the profile and the sensor, so the band does not
+    shrink with their number. It widens with their scatter, and with their age.
+    """
+    times_ms, sohs, sigmas, balanced, typicals, typical_sigmas = np.array(
+        [
+            (s.time_ms, s.soh, s.relative_sigma, s.balanced_soh, s.typical_soh,
+             s.typical_relative_sigma)
+            for s in swings
+        ]
+    ).T  # fmt: skip
+    weights = _weigh(sigmas)
+    age_sigma = _UNSEEN_FADE_A_YEAR * max(0, now_ms - swings[-1].time_ms) / (365 * DAY_MS)
+    soh, sigma = _pool(sohs, sigmas)
+    typical, typical_sigma = _pool(typicals, typical_sigmas)
+    cell_weights = _weigh(typical_sigmas)
+    imbalance = weighted_median(balanced - sohs, cell_weights)
+    # Where the emptiest and the fullest cell are far apart, each has one end on a flatter part.
+    imbalance_sigma = math.hypot(
+        scatter(balanced - sohs - imbalance, cell_weights), imbalance * typical_sigma * 2, 0.01
+    )
+    smallest = Band.relative(
+        soh + imbalance, math.hypot(sigma, imbalance_sigma, age_sigma), max(sigma, typical_sigma)
+    )
+    is_tapped = len(swings[-1].tap_share) > 1
+    return Capacity(
+        measured_at_ms=round(weighted_median(times_ms, weights)),
+        swings=len(swings),
+        soh=Band.relative(soh, math.hypot(sigma, age_sigma), sigma),
+        typical_soh=Band.relative(typical, math.hypot(sigma, age_sigma), typical_sigma),
+        lost_to_ageing=Band.of(
+            *(max(0, 1 - s) for s in (smallest.value, smallest.high, smallest.low))
+        ),
+        lost_to_imbalance=Band.around(imbalance, imbalance_sigma, least=0) if is_tapped else None,
+    )
+
+
+def _weigh(relative_sigmas: Floats) -> Floats:
+    """Shallow swings all err the same way, so many of them must not outvote one deep one."""
+    return relative_sigmas**-4
+
+
+def _pool(values: Floats, relative_sigmas: Floats) -> tuple[float, float]:
+    """The weighted median, and its relative standard deviation."""
+    weights = _weigh(relative_sigmas)
+    centre = weighted_median(values, weights)
+    usual_sigma = weighted_median(relative_sigmas, weights)
+    return centre, math.hypot(usual_sigma, min(1.0, scatter(values / centre - 1, weights)))

@@ -1,0 +1,169 @@
+"""Each tap's capacity, resistance and self-discharge, and the taps that stand out."""
+
+import math
+from collections.abc import Sequence
+from enum import StrEnum
+from statistics import median
+
+import numpy as np
+from pydantic import BaseModel
+
+from packlife_cloud.analysis.bands import DAY_MS, Band, listed, nanmedian_of_rows
+from packlife_cloud.analysis.day.anchors import Sag
+from packlife_cloud.analysis.health.swings import Swing
+from packlife_shared.estimators.circuit import Floats
+from packlife_shared.pack import Layout
+
+LEAK_DAYS = 7
+_LEAST_LEAK_SWINGS = 5
+_WEAK_SHARE = 0.85
+_HIGH_RESISTANCE = 1.8
+_FAST_LEAK_PER_DAY = 0.003
+_RESISTANCE_SIGMA = 0.15
+"""Of the correction for temperature, and of how long after a step the voltage was read."""
+_DEEPEST_SHARE = 0.25
+_LEAST_SAG = 0.0005
+"""Of a tap's voltage: about 2 mV on a lithium cell, below which taps differ by calibration."""
+
+
+class Trait(StrEnum):
+    CAPACITY = "capacity"
+    RESISTANCE = "resistance"
+    SELF_DISCHARGE = "self_discharge"
+
+
+class Cell(BaseModel):
+    """One voltage tap."""
+
+    number: int
+    soh: Band | None
+    share_of_typical: Band | None
+    resistance_ohm: Band | None
+    """At 25 °C."""
+    resistance_ratio: Band | None
+    """To the median tap's."""
+    extra_leak_per_day: Band | None
+    """The share of new capacity that it loses in a day beyond what the median tap does."""
+    sag_v: float | None
+    """Below the median tap, when the pack is at its lowest."""
+    is_low: bool
+    """It holds less charge than the median tap."""
+
+    def stands_out(self, trait: Trait, layout: Layout, leeway: float = 0.0) -> bool:
+        """Clearly and surely. `leeway` is the share by which each limit is eased."""
+        strictness = 1 - leeway
+        if trait is Trait.CAPACITY:
+            share = self.share_of_typical
+            return bool(
+                share and 1 - share.value >= (1 - _WEAK_SHARE) * strictness and share.high < 1
+            )
+        if trait is Trait.RESISTANCE:
+            ratio, excess = self.resistance_ratio, (_HIGH_RESISTANCE - 1) * strictness
+            return bool(ratio and ratio.value - 1 >= excess and ratio.low - 1 >= excess / 2)
+        leak = self.extra_leak_per_day
+        limit = max(_FAST_LEAK_PER_DAY, layout.profile.charge.self_discharge_per_day) * strictness
+        # A high cell that an unreported balancer bleeds also falls, but only as far as the rest.
+        return bool(leak and self.is_low and leak.value >= limit and leak.low >= limit / 2)
+
+
+def describe_cells(
+    swings: Sequence[Swing],
+    pooled: Sequence[Swing],
+    typical_soh: Band | None,
+    daily_ohms: Sequence[Sequence[float | None]],
+    sags: Sequence[Sag],
+) -> list[Cell]:
+    """Evidence from a different number of taps than the latest day's is left out."""
+    taps = len(sags[-1].below_v) if sags else 0
+    if not taps:
+        return []
+    pooled = [swing for swing in pooled if len(swing.tap_share) == taps]
+    share, share_spread = _middle([swing.tap_share for swing in pooled], taps)
+    share_sigma = np.hypot(_middle([s.tap_share_sigma for s in pooled], taps)[0], share_spread)
+    ohm, ohm_spread = _middle(daily_ohms, taps)
+    ratios = [row / nanmedian_of_rows(row[None, :]) for row in _table(daily_ohms, taps)]
+    ratio, ratio_spread = _middle(ratios, taps)
+    surplus, _ = _middle([swing.tap_surplus for swing in pooled[-3:]], taps)
+    leak, leak_sigma = _leaks([swing for swing in swings if len(swing.tap_share) == taps], taps)
+    alike = sorted((sag for sag in sags if len(sag.below_v) == taps), key=lambda sag: sag.median_v)
+    # On shallow days, calibration outweighs weakness.
+    deepest = alike[: math.ceil(len(alike) * _DEEPEST_SHARE)]
+    sag_v = listed(_middle([sag.below_v for sag in deepest], taps)[0])
+    soh, soh_sigma = (typical_soh.value, typical_soh.sigma) if typical_soh else (math.nan, 0.0)
+
+    def relative(value: float, sigma: float) -> Band | None:
+        return Band.relative(value, min(sigma, 2.0)) if math.isfinite(value + sigma) else None
+
+    return [
+        Cell(
+            number=n + 1,
+            soh=relative(soh * share[n], math.hypot(soh_sigma / soh, share_sigma[n] / 2)),
+            share_of_typical=relative(share[n], share_sigma[n]),
+            resistance_ohm=relative(ohm[n], math.hypot(_RESISTANCE_SIGMA, ohm_spread[n] / ohm[n])),
+            resistance_ratio=relative(ratio[n], math.hypot(0.05, ratio_spread[n] / ratio[n])),
+            extra_leak_per_day=Band.around(leak[n], leak_sigma[n])
+            if math.isfinite(leak[n] + leak_sigma[n])
+            else None,
+            sag_v=sag_v[n],
+            is_low=bool(surplus[n] < 0),
+        )
+        for n in range(taps)
+    ]
+
+
+def pack_resistance(
+    daily_ohms: Sequence[Sequence[float | None]], units_per_tap: int, layout: Layout
+) -> Band | None:
+    """At the terminals and 25 °C. The agent's figures are each of one string."""
+    if not daily_ohms:
+        return None
+    table = _table(daily_ohms, len(daily_ohms[-1]))
+    known = np.isfinite(table).sum(axis=1)
+    means = np.nansum(table, axis=1)[known > 0] / known[known > 0]
+    if not len(means):
+        return None
+    ohm = float(np.median(means))
+    sigma = math.hypot(_RESISTANCE_SIGMA, float(means.std()) / ohm)
+    return Band.relative(ohm * layout.series / units_per_tap / layout.strings, sigma)
+
+
+def weakest(cells: Sequence[Cell], units_per_tap: int, layout: Layout) -> int | None:
+    """A tap that is clearly smaller than the rest. Failing that, the one that sags most."""
+    small = [
+        (cell.share_of_typical.value, cell.number)
+        for cell in cells
+        if cell.share_of_typical and cell.stands_out(Trait.CAPACITY, layout)
+    ]
+    least_v = _LEAST_SAG * layout.profile.unit.nominal_v * units_per_tap
+    sagging = [(-cell.sag_v, cell.number) for cell in cells if cell.sag_v and cell.sag_v >= least_v]
+    return min(small or sagging)[1] if small or sagging else None
+
+
+def _table(rows: Sequence[Sequence[float | None] | Floats], taps: int) -> Floats:
+    return np.array([row for row in rows if len(row) == taps], dtype=float).reshape(-1, taps)
+
+
+def _middle(rows: Sequence[Sequence[float | None] | Floats], taps: int) -> tuple[Floats, Floats]:
+    """Each tap's median, and its scatter about that. NaN for a tap that was never measured."""
+    table = _table(rows, taps).T
+    if not table.size:
+        return np.full(taps, np.nan), np.full(taps, np.nan)
+    centre = nanmedian_of_rows(table)
+    return centre, 1.48 * nanmedian_of_rows(np.abs(table - centre[:, None]))
+
+
+def _leaks(swings: Sequence[Swing], taps: int) -> tuple[Floats, Floats]:
+    """How fast each tap falls behind the median one, by the Theil-Sen slope, and its error."""
+    days = np.array([swing.time_ms / DAY_MS for swing in swings])
+    if len(swings) < _LEAST_LEAK_SWINGS or np.ptp(days) < LEAK_DAYS:
+        return np.full(taps, np.nan), np.full(taps, np.nan)
+    given = [[swing.tap_balanced.get(n + 1, 0.0) for n in range(taps)] for swing in swings]
+    surplus = _table([swing.tap_surplus for swing in swings], taps)
+    surplus -= given - np.median(given, axis=1, keepdims=True)
+    first, second = np.nonzero(days[None, :] - days[:, None] > 0.5)
+    slopes = (surplus[second] - surplus[first]).T / (days[second] - days[first])
+    slope = nanmedian_of_rows(slopes)
+    _, noise = _middle(list(surplus - np.outer(days - days[0], slope)), taps)
+    # One day's error is much like the next one's, so more days count for less than they seem to.
+    noise = np.maximum(noise, max(0.003, median(swing.surplus_sigma for swing in swings)))
+    return -slope, 2 * noise / np.std(days) / math.sqrt(len(days))

@@ -1,0 +1,1 @@
+"""How fast the pack fades, and when it will reach each break point."""

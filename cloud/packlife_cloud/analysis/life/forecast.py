@@ -1,0 +1,167 @@
+"""When each break point will be reached: the law, corrected by the fleet and by the pack itself."""
+
+from enum import StrEnum
+from functools import cache
+
+import numpy as np
+from pydantic import BaseModel
+
+from packlife_cloud.analysis.bands import DAY_MS
+from packlife_cloud.analysis.health.capacity import Capacity
+from packlife_cloud.analysis.life.break_points import BreakPoint
+from packlife_cloud.analysis.life.peers import Peers
+from packlife_cloud.analysis.life.trend import Pace
+from packlife_cloud.analysis.life.usage import Duty, expected_fade
+from packlife_shared.estimators.circuit import Floats
+from packlife_shared.profiles import Profile
+from packlife_shared.records import Z_90
+
+LEAST_DAYS = 7
+HORIZON_YEARS = 20
+COOLER_BY_K, NARROWER_SOCS, CURRENT_SHARE = 5, (0.2, 0.8), 0.5
+_HORIZON_DAYS = HORIZON_YEARS * 365.25
+_STEPS, _PATHS = 60, 500
+_LOWEST_SOH = 0.1
+_QUANTILES = (0.5, 0.05, 0.95)
+_CURVE_POINTS = 41
+
+
+class Crossing(BaseModel):
+    """A time is None where it lies beyond the horizon."""
+
+    soh: float
+    is_passed: bool
+    time_ms: int | None
+    earliest_ms: int | None
+    latest_ms: int | None
+
+
+class Change(StrEnum):
+    COOLER = "cooler"
+    NARROWER = "narrower"
+    SLOWER = "slower"
+
+
+class Gain(BaseModel):
+    life_ratio: float
+    """Of the time left to the recycling point. 1 where the law has no such term."""
+    days: int | None
+    """None where the pack already outlasts the horizon."""
+
+
+class Forecast(BaseModel):
+    crossings: dict[BreakPoint, Crossing]
+    calendar_share: float | None
+    """Of today's wear, by the law. The rest is from cycling."""
+    gains: dict[Change, Gain]
+    law_is_assumed: bool
+    own_weight: float
+    """How much of the doubt about today's pace the pack's own history has taken away."""
+    peers: int
+    curve: list[tuple[int, float, float, float]]
+    """Time, then SOH as found with the two ends of its band."""
+
+
+def forecast(
+    capacity: Capacity,
+    break_levels: dict[BreakPoint, float],
+    profile: Profile,
+    duty: Duty,
+    watched_days: float,
+    pace: Pace | None,
+    peers: Peers,
+    now_ms: int,
+) -> Forecast:
+    typical = capacity.typical_soh
+    levels = np.linspace(typical.value, min(_LOWEST_SOH, typical.value / 2), _STEPS + 1)
+    middles, step = (levels[1:] + levels[:-1]) / 2, levels[0] - levels[1]
+    fade = expected_fade(profile, duty, middles, watched_days)
+    log_rates, own_weight = _log_rates(middles, fade.disagreement, pace, peers)
+    steps_days = step / fade.per_day / np.exp(log_rates)
+    days = np.column_stack((np.zeros(_PATHS), steps_days.cumsum(axis=1)))
+    # The measured level may be off, which moves every break point alike.
+    draws = _draws()[:, -1]
+    errors = np.abs(draws) * np.where(draws > 0, typical.high, typical.low)
+    errors = (errors - np.abs(draws) * typical.value) / Z_90
+    start_ms, since_days = capacity.measured_at_ms, (now_ms - capacity.measured_at_ms) / DAY_MS
+
+    def days_to(level: float) -> Floats:
+        places = np.clip((typical.value + errors - level) / step, 0, _STEPS - 1e-9)
+        paths, whole = np.arange(_PATHS), places.astype(int)
+        return np.quantile(days[paths, whole] + places % 1 * steps_days[paths, whole], _QUANTILES)
+
+    def dated(after_days: float) -> int | None:
+        is_seen = after_days - since_days <= _HORIZON_DAYS
+        return start_ms + round(after_days) * DAY_MS if is_seen else None
+
+    crossings = {}
+    held_back = typical.value - capacity.soh.value
+    for name, level in break_levels.items():
+        # The household draws on the pack as found; the other points judge the typical cell.
+        typical_level = level + held_back * (name is BreakPoint.HOUSEHOLD)
+        likely, earliest, latest = map(dated, days_to(typical_level))
+        crossings[name] = Crossing(
+            soh=round(level, 4),
+            is_passed=typical.value <= typical_level,
+            time_ms=likely,
+            earliest_ms=earliest,
+            latest_ms=latest,
+        )
+
+    end = break_levels[BreakPoint.RECYCLE]
+    left_days = float(days_to(end)[0])
+    usual_days = np.median(steps_days, axis=0) * (levels[:-1] > end)
+    gains = {}
+    for change, gentler in _gentler(duty).items() if usual_days.any() and profile.ageing else ():
+        slowing = fade.per_day / expected_fade(profile, gentler, middles, watched_days).per_day
+        ratio = max(1.0, float(np.average(slowing, weights=usual_days)))
+        gained_days = round(left_days * (ratio - 1)) if left_days <= _HORIZON_DAYS else None
+        gains[change] = Gain(life_ratio=round(ratio, 3), days=gained_days)
+
+    span_days = since_days + min(_HORIZON_DAYS, max(365.0, 1.2 * left_days))
+    times = np.linspace(0, span_days, _CURVE_POINTS)
+    sohs = np.array([np.interp(times, path, levels) for path in days]) + errors[:, None] - held_back
+    bands = np.quantile(sohs, _QUANTILES, axis=0).clip(0).round(4).T.tolist()
+    return Forecast(
+        crossings=crossings,
+        calendar_share=round(fade.calendar_share[0], 3) if profile.ageing else None,
+        gains=gains,
+        law_is_assumed=profile.ageing is None or "laws" in profile.ageing.assumed,
+        own_weight=round(own_weight, 2),
+        peers=peers.packs,
+        curve=[(start_ms + round(t * DAY_MS), *band) for t, band in zip(times, bands, strict=True)],
+    )
+
+
+def _gentler(duty: Duty) -> dict[Change, Duty]:
+    return {
+        Change.COOLER: duty.cooler(COOLER_BY_K),
+        Change.NARROWER: duty.narrower(*NARROWER_SOCS),
+        Change.SLOWER: duty.slower(CURRENT_SHARE),
+    }
+
+
+def _log_rates(
+    levels: Floats, disagreement: float, pace: Pace | None, peers: Peers
+) -> tuple[Floats, float]:
+    """Possible futures of the fade over the law's, a row each, and the weight of the pack's own."""
+    mean, covariance = peers.belief(np.append(levels, pace.soh if pace else 1.0), disagreement)
+    own_weight = 0.0
+    if pace:
+        variance = covariance[-1, -1]
+        log_rate, sigma = pace.weigh(mean[-1], variance**0.5)
+        own_weight = max(0.0, 1 - sigma**2 / variance)
+        pull = covariance[-1] / variance
+        mean = mean + pull * (log_rate - mean[-1])
+        covariance = covariance - np.outer(pull, pull) * variance * own_weight
+    # The symmetric root is unique, so the draws do not depend on the linear algebra library.
+    variances, axes = np.linalg.eigh(covariance[:-1, :-1])
+    root = axes * np.sqrt(variances.clip(0)) @ axes.T
+    return mean[:-1] + _draws()[:, :-1] @ root.T, own_weight
+
+
+@cache
+def _draws() -> Floats:
+    """Always the same, so that the same evidence gives the same dates. Mirrored, so unbiased."""
+    half = np.random.default_rng(0).standard_normal((_PATHS // 2, _STEPS + 1))
+    return np.vstack((half, -half))

@@ -1,0 +1,146 @@
+"""How the pack has lately been used, and what an ageing law makes of that."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from pydantic import BaseModel
+
+from packlife_cloud.analysis.life.laws import LAWS, Law
+from packlife_cloud.analysis.stress import BIN_WIDTHS, Matrix, Signal, SocCycle, add_to, bin_of
+from packlife_shared.estimators.circuit import REFERENCE_C, ZERO_CELSIUS_K, Floats
+from packlife_shared.profiles import Profile
+
+_MEMORY_DAYS = 180
+_LEAST_LOSS = 0.03
+"""No retired pack is new, and the laws are steepest there."""
+_SECOND_LIFE_AT_LEAST_DAYS = 90
+_AGES_DAYS = np.geomspace(1e-3, 1e8, 221)
+_UNKNOWN_FADE_A_DAY = 0.03 / 365
+"""For a profile that names no law."""
+
+
+class Usage(BaseModel):
+    """Sums that fade over half a year."""
+
+    hours: Matrix = {}
+    """By SOC, then by temperature."""
+    cycles: dict[int, list[float]] = {}
+    """By depth and mean: the count, and its sums of depth, mean, C-rate and temperature."""
+
+    @property
+    def days(self) -> float:
+        return sum(sum(row.values()) for row in self.hours.values()) / 24
+
+    def add_hours(self, hours: Matrix) -> None:
+        kept = math.exp(-Usage(hours=hours).days / _MEMORY_DAYS)
+        for row in self.hours.values():
+            row.update({index: round(h * kept, 6) for index, h in row.items()})
+        self.cycles = {n: [round(s * kept, 8) for s in sums] for n, sums in self.cycles.items()}
+        for index, row in hours.items():
+            add_to(self.hours.setdefault(index, {}), row.items())
+
+    def add_cycles(self, cycles: Iterable[SocCycle]) -> None:
+        for cycle in cycles:
+            index = 10 * bin_of(Signal.SOC, cycle.depth) + bin_of(Signal.SOC, cycle.mean_soc)
+            heat_c = REFERENCE_C if cycle.temperature_c is None else cycle.temperature_c
+            terms = (1, cycle.depth, cycle.mean_soc, cycle.c_rate, heat_c)
+            sums = zip(self.cycles.get(index, [0.0] * 5), terms, strict=True)
+            self.cycles[index] = [round(total + cycle.weight * term, 8) for total, term in sums]
+
+    def duty(self) -> "Duty":
+        rest = [(n, m, h) for n, row in self.hours.items() for m, h in row.items()]
+        soc_bin, heat_bin, hours = np.array(sorted(rest)).reshape(-1, 3).T
+        sums = np.array([s for _, s in sorted(self.cycles.items()) if s[0] > 1e-4]).reshape(-1, 5).T
+        depth, mean_soc, c_rate, cycle_c = sums[1:] / sums[0]
+        return Duty(
+            (soc_bin + 0.5) * BIN_WIDTHS[Signal.SOC],
+            (heat_bin + 0.5) * BIN_WIDTHS[Signal.TEMPERATURE] + ZERO_CELSIUS_K,
+            hours / hours.sum(),
+            *(depth, mean_soc, c_rate, cycle_c + ZERO_CELSIUS_K),
+            sums[0] / self.days,
+        )
+
+
+@dataclass(frozen=True)
+class Duty:
+    """An average day: the share of it at each SOC and temperature, and its cycles."""
+
+    soc: Floats
+    kelvin: Floats
+    time_share: Floats
+    depth: Floats
+    mean_soc: Floats
+    c_rate: Floats
+    cycle_kelvin: Floats
+    count: Floats
+
+    def cooler(self, by_k: float) -> "Duty":
+        return replace(self, kelvin=self.kelvin - by_k, cycle_kelvin=self.cycle_kelvin - by_k)
+
+    def narrower(self, lowest_soc: float, highest_soc: float) -> "Duty":
+        top, bottom = (
+            np.clip(self.mean_soc + side * self.depth / 2, lowest_soc, highest_soc)
+            for side in (1, -1)
+        )
+        return replace(
+            self,
+            soc=np.clip(self.soc, lowest_soc, highest_soc),
+            # A shallow cycle at the top still happens, lower down.
+            depth=np.maximum(top - bottom, np.minimum(self.depth, 0.3)),
+            mean_soc=(top + bottom) / 2,
+        )
+
+    def slower(self, current_share: float) -> "Duty":
+        return replace(self, c_rate=self.c_rate * current_share)
+
+    def doses(self, law: Law) -> tuple[float, float]:
+        """A day's, by the calendar and by cycling."""
+        calendar = np.maximum(law.calendar(self.soc, self.kelvin), 0)
+        cycle = law.cycle(self.depth, self.mean_soc, self.c_rate, self.cycle_kelvin)
+        return (
+            float(calendar ** (1 / law.calendar_power) @ self.time_share),
+            float(cycle ** (1 / law.cycle_power) @ (self.count * self.depth)),
+        )
+
+
+class Fade(NamedTuple):
+    """At each of some levels of SOH."""
+
+    per_day: Floats
+    calendar_share: Floats
+    disagreement: float
+    """Between the profile's laws: a standard deviation of the log of the rate."""
+
+
+def expected_fade(profile: Profile, duty: Duty, levels: Floats, watched_days: float) -> Fade:
+    """`levels` fall from today's. The pack's first life is taken to have been like this one."""
+    if profile.ageing is None:
+        return Fade(np.full(len(levels), _UNKNOWN_FADE_A_DAY), np.full(len(levels), np.nan), 0.5)
+    fades = [_fade(LAWS[name], duty, levels, watched_days) for name in profile.ageing.laws]
+    log_rates = np.log([calendar + cycle for calendar, cycle in fades])
+    shares = np.mean([calendar / (calendar + cycle) for calendar, cycle in fades], axis=0)
+    return Fade(np.exp(log_rates.mean(axis=0)), shares, float(log_rates.std(axis=0).mean()))
+
+
+def _fade(law: Law, duty: Duty, levels: Floats, watched_days: float) -> tuple[Floats, Floats]:
+    powers = np.array([[law.calendar_power], [law.cycle_power]])
+    doses = np.maximum(np.array(duty.doses(law))[:, None], 1e-30)
+
+    def loss(age_days: Floats) -> Floats:
+        return np.asarray((doses * age_days) ** powers)
+
+    scale, lost = np.ones(len(levels)), np.maximum(1 - levels, _LEAST_LOSS)
+    if law.from_second_life:
+        scale *= levels[0]
+        so_far = loss(np.array([max(watched_days, _SECOND_LIFE_AT_LEAST_DAYS)])).sum()
+        lost = so_far + 1 - levels / levels[0]
+    elif law.of_what_remains:
+        scale = levels
+    age_days = np.exp(
+        np.interp(np.log(lost), np.log(loss(_AGES_DAYS).sum(axis=0)), np.log(_AGES_DAYS))
+    )
+    calendar, cycle = scale * powers * loss(age_days) / age_days
+    return calendar, cycle

@@ -1,0 +1,152 @@
+"""All that is carried from one day to the next. It can be rebuilt from the days' evidence."""
+
+from datetime import date, timedelta
+from typing import NamedTuple
+
+import numpy as np
+from pydantic import BaseModel
+
+from packlife_cloud.analysis.advice import rules
+from packlife_cloud.analysis.advice.findings import Finding
+from packlife_cloud.analysis.advice.standing import Advice, revise
+from packlife_cloud.analysis.bands import DAY_MS
+from packlife_cloud.analysis.day.evidence import DayEvidence, Stretch
+from packlife_cloud.analysis.health.state import Baseline, Health, HealthEvidence
+from packlife_cloud.analysis.health.swings import Swing
+from packlife_cloud.analysis.life.trend import Point, Trend
+from packlife_cloud.analysis.life.usage import Usage, expected_fade
+from packlife_cloud.analysis.stress import Signal, SocCycle, Stress, bin_of
+from packlife_cloud.analysis.subject import Subject
+from packlife_cloud.analysis.tracks import LONGEST_SWING_S, Track
+from packlife_shared.pack import Layout
+
+VERSION = 1
+"""Raise it when a memory would be built differently. Older ones are then built again."""
+_EPOCH = date(1970, 1, 1)
+_MOST_TRACKS = 8
+
+
+class Strain(NamedTuple):
+    day: date
+    alarms: list[str]
+    plating_h: float
+    hot_h: float
+
+
+class Verdict(NamedTuple):
+    """As things stood at the end of a day."""
+
+    health: Health
+    findings: list[Finding]
+    advice: Advice
+
+
+class Memory(BaseModel):
+    day: date | None = None
+    first_sample_ms: int | None = None
+    last_sample_ms: int | None = None
+    soc: float | None = None
+    tracks: list[Track] = []
+    stress: Stress = Stress()
+    """Without the cycles that are still open on a track. So is the next."""
+    usage: Usage = Usage()
+    evidence: HealthEvidence = HealthEvidence()
+    baseline: Baseline = Baseline()
+    trend: Trend = Trend()
+    strains: list[Strain] = []
+    alarms_active: list[str] = []
+    alarm_days: dict[str, int] = {}
+    """Over the pack's life: on how many days each alarm was raised."""
+    was_reconditioned: bool = False
+    advice: Advice | None = None
+
+    @property
+    def now_ms(self) -> int:
+        """The end of the day, so that its later samples change nothing by their time alone."""
+        return (((self.day or _EPOCH) - _EPOCH).days + 1) * DAY_MS
+
+    @property
+    def watched_days(self) -> float:
+        return (self.now_ms - (self.first_sample_ms or self.now_ms)) / DAY_MS
+
+    def absorb(self, day: date, evidence: DayEvidence, layout: Layout) -> list[SocCycle]:
+        """Take in the next day. Returns the SOC cycles that it closed."""
+        self.day = day
+        stretches = sorted(evidence.stretches, key=lambda s: (s.first_ms, s.stream))
+        cycles: list[SocCycle] = []
+        placed, today = [], Stress()
+        for stretch in stretches:
+            track = self._track_for(stretch)
+            cycles += stretch.soc_cycles + track.extend(stretch, today, layout.capacity_ah)
+            placed.append((stretch, track))
+            today.add(stretch.stress)
+            self.usage.add_hours(stretch.hours_by_soc_and_heat)
+            self.first_sample_ms = self.first_sample_ms or stretch.first_ms
+            if stretch.last_ms >= (self.last_sample_ms or 0):
+                self.last_sample_ms = stretch.last_ms
+                self.soc = self.soc if stretch.last_soc is None else stretch.last_soc
+        swing = self.evidence.absorb(placed, layout) if placed else None
+        self.tracks.sort(key=lambda track: -track.last_ms)
+        since_ms = self.now_ms - LONGEST_SWING_S * 1000
+        while self.tracks and (self.tracks[-1].last_ms < since_ms or self.tracks[_MOST_TRACKS:]):
+            cycles += self.tracks.pop().close(today, layout.capacity_ah)
+        self.stress.add(today)
+        self.usage.add_cycles(cycles)
+        if swing:
+            self.plot(swing, layout)
+        self._note_strain(day, evidence, today)
+        return cycles
+
+    def plot(self, swing: Swing, layout: Layout) -> None:
+        """Put a measurement on the trend, beside what the law had expected by then."""
+        law_loss = 0.0
+        if self.trend.this_week and self.usage.days:
+            last = self.trend.this_week[-1]
+            level = np.array([(self.trend.points or self.trend.this_week)[-1].soh]).clip(0.1, 1)
+            fade = expected_fade(layout.profile, self.usage.duty(), level, self.watched_days)
+            law_loss = last.law_loss + fade.per_day[0] * (swing.time_ms - last.time_ms) / DAY_MS
+        sigma = swing.typical_soh * swing.typical_relative_sigma
+        self.trend.add(Point(swing.time_ms, swing.typical_soh, sigma, float(law_loss)))
+
+    def conclude(self, subject: Subject) -> Verdict:
+        """Call it once for each day, after `absorb`."""
+        assert self.day is not None
+        health = self.evidence.health(self.now_ms, subject.layout)
+        for name in Baseline.model_fields:
+            setattr(self.baseline, name, getattr(self.baseline, name) or getattr(health, name))
+        standing = self.advice.finding.cause if self.advice else None
+        findings = rules.find_all(health, self._lately(self.day), subject, standing)
+        self.advice = revise(self.advice, findings[0], self.day, len(self.evidence.swings))
+        return Verdict(health, findings, self.advice)
+
+    def _track_for(self, stretch: Stretch) -> Track:
+        fitting = [track for track in self.tracks if track.unseen_before_ms(stretch) is not None]
+        if not fitting:
+            self.tracks.append(Track(began_ms=stretch.first_ms))
+            return self.tracks[-1]
+        return max(fitting, key=lambda track: (track.stream == stretch.stream, track.last_ms))
+
+    def _note_strain(self, day: date, evidence: DayEvidence, today: Stress) -> None:
+        for name in set(evidence.alarms_raised) - set(self.alarms_active):
+            self.alarm_days[name] = self.alarm_days.get(name, 0) + 1
+        heat = today.hours.get(Signal.TEMPERATURE, {})
+        hot_h = sum(h for n, h in heat.items() if n >= bin_of(Signal.TEMPERATURE, rules.HOT_C))
+        alarms = sorted({*evidence.alarms_raised, *self.alarms_active})
+        if evidence.alarms_active is not None:
+            self.alarms_active = evidence.alarms_active
+        since = day - timedelta(days=rules.RECENT_DAYS)
+        self.strains = [strain for strain in self.strains if strain.day > since]
+        self.strains.append(Strain(day, alarms, today.plating_h or 0.0, round(hot_h, 4)))
+
+    def _lately(self, day: date) -> rules.Lately:
+        since = day - timedelta(days=rules.SAFETY_DAYS)
+        alarms = {name for strain in self.strains if strain.day > since for name in strain.alarms}
+        return rules.Lately(
+            dangers=sorted(alarms & rules.DANGER_ALARMS),
+            overload_days=sum(not rules.OVERLOAD_ALARMS.isdisjoint(s.alarms) for s in self.strains),
+            plating_h=sum(strain.plating_h for strain in self.strains),
+            hot_h=sum(strain.hot_h for strain in self.strains),
+            highest_soh=self.trend.highest_since(self.now_ms - rules.SUDDEN_DAYS * DAY_MS),
+            knee=self.trend.knee,
+            was_reconditioned=self.was_reconditioned,
+        )

@@ -1,0 +1,52 @@
+"""Brings one pack's results up to date with its changed days."""
+
+from datetime import date
+
+from packlife_cloud.analysis.assessment import assess
+from packlife_cloud.analysis.day.evidence import summarise_day
+from packlife_cloud.store import assessments, days, packs, peers, queue
+from packlife_cloud.store.database import Connection, day_bounds
+from packlife_cloud.store.packs import Pack
+
+
+def analyse_pack(connection: Connection, pack_id: str) -> None:
+    """Call it in the transaction that claimed the pack: a crash then leaves the marks in place."""
+    pack = packs.find(connection, pack_id)
+    assert pack is not None
+    marked = queue.take_changed_days(connection, pack_id)
+    if changed := [day for day in marked if _summarise(connection, pack, day)]:
+        _work_through(connection, pack, changed[0])
+
+
+def _summarise(connection: Connection, pack: Pack, day: date) -> bool:
+    """False for a day with nothing in it, which was marked for its lead-in alone."""
+    evidence = summarise_day(
+        round(day_bounds(day)[0].timestamp() * 1000),
+        days.read_streams(connection, pack.pack_id, day),
+        days.read_alarm_states(connection, pack.pack_id, day),
+        pack.layout,
+    )
+    if not evidence.stretches and evidence.alarms_active is None:
+        return False
+    days.save(connection, pack.pack_id, day, evidence)
+    return True
+
+
+def _work_through(connection: Connection, pack: Pack, first_changed: date) -> None:
+    pack_id, subject = pack.pack_id, packs.subject(connection, pack)
+    memory = assessments.resume(connection, pack_id, first_changed)
+    resumed_on, last_day = memory.day or date.min, days.last_day(connection, pack_id)
+    changes, every = [], assessments.MEMORY_EVERY_DAYS
+    for day, evidence in days.evidence_after(connection, pack_id, resumed_on):
+        is_lasting = (memory.day or day).toordinal() // every < day.toordinal() // every
+        cycles = memory.absorb(day, evidence, pack.layout)
+        verdict = memory.conclude(subject)
+        changes += [verdict.advice] * (verdict.advice.since == day)
+        assessments.save_day(connection, pack_id, evidence, cycles, memory, verdict)
+        if is_lasting or (last_day - day).days < assessments.RECENT_MEMORIES:
+            assessments.save_memory(connection, pack_id, memory, is_lasting=is_lasting)
+    assessments.save_advice(connection, pack_id, resumed_on, changes)
+    known = peers.exchange(connection, pack, memory.trend.segments)
+    assessments.save_assessment(
+        connection, pack_id, assess(memory, verdict, subject, known), subject
+    )

@@ -1,0 +1,134 @@
+"""Reads a day's samples for analysis, and keeps the day's evidence and rollups."""
+
+import re
+from collections.abc import Iterator
+from datetime import date, timedelta
+from typing import Any
+
+import numpy as np
+
+from packlife_cloud.analysis.day import hours
+from packlife_cloud.analysis.day.columns import LEAD_IN_MS, NUMBERS, Columns
+from packlife_cloud.analysis.day.evidence import DayEvidence
+from packlife_cloud.store.database import Connection, copy_rows, day_bounds, to_datetime
+from packlife_cloud.store.telemetry import ALARM_EVENTS
+from packlife_shared.estimators.circuit import Floats
+
+_ARRAY_HEAD_BYTES = 20
+_POSTGRES_EPOCH_MS = 946_684_800_000
+_DAYS_AT_A_TIME = 32
+_BALANCED = re.compile(r"balanced_cell_(\d{1,3})_ah")
+_WHOLE = {"seq": "seq", "time_ms": "time", "monotonic_ms": "monotonic_ms"}
+_WORKED_OUT = {
+    "polls": "polls::real",
+    "grid_present": "coalesce(grid_present::int::real, 'NaN')",
+    "is_balancing": "(balancing_cells IS NOT NULL)::int::real",
+    "time_is_estimated": "(clock = 'estimated')::int::real",
+    "taps": "coalesce(cardinality(cell_v), 0)::real",
+}
+_SOURCES = {name: f"coalesce({name}, 'NaN')" for name in NUMBERS} | _WHOLE | _WORKED_OUT
+_HOUR_COLUMNS = {"pack_id": "text", "hour": "timestamptz"} | {
+    name: "int4" if name.endswith("samples") else "float4" for name in hours.Hour._fields[1:]
+}
+# Each column comes as one block in PostgreSQL's binary form, which numpy reads at no cost.
+_READ = f"""
+    SELECT stream, string_agg(array_send(array_replace(cell_v, NULL, 'NaN')), ''),
+           max(ARRAY[seq::float8] || cell_ohm::float8[])
+               FILTER (WHERE cell_ohm IS NOT NULL AND time >= %(start)s),
+           jsonb_agg(extra) FILTER (WHERE extra ? 'balanced_ah' AND time >= %(start)s),
+           {", ".join(f"array_send(array_agg({source}))" for source in _SOURCES.values())}
+    FROM samples WHERE pack_id = %(pack)s AND time >= %(lead_in)s AND time < %(end)s
+    GROUP BY stream
+""".encode()
+
+
+def read_streams(connection: Connection, pack_id: str, day: date) -> list[Columns]:
+    start, end = day_bounds(day)
+    lead_in = start - timedelta(milliseconds=LEAD_IN_MS)
+    where = {"pack": pack_id, "start": start, "end": end, "lead_in": lead_in}
+    rows = connection.execute(_READ, where, binary=True).fetchall()
+    return [_columns(*row) for row in sorted(rows, key=lambda row: row[0])]
+
+
+def read_alarm_states(connection: Connection, pack_id: str, day: date) -> list[list[str]]:
+    rows = connection.execute(
+        "SELECT coalesce(string_to_array(details->>'active', ','), '{}') FROM events"
+        " WHERE pack_id = %s AND time >= %s AND time < %s AND name = ANY(%s)"
+        " ORDER BY time, stream, seq",
+        (pack_id, *day_bounds(day), list(ALARM_EVENTS)),
+    )
+    return [active for (active,) in rows]
+
+
+def save(connection: Connection, pack_id: str, day: date, evidence: DayEvidence) -> None:
+    connection.execute(
+        "DELETE FROM pack_hours WHERE pack_id = %s AND hour >= %s AND hour < %s",
+        (pack_id, *day_bounds(day)),
+    )
+    merged = hours.merge(hour for stretch in evidence.stretches for hour in stretch.hours)
+    rows = [(pack_id, to_datetime(start_ms), *rest) for start_ms, *rest in merged]
+    copy_rows(connection, "pack_hours", _HOUR_COLUMNS, rows)
+    connection.execute(
+        "INSERT INTO pack_days VALUES (%s, %s, %s)"
+        " ON CONFLICT (pack_id, day) DO UPDATE SET evidence = excluded.evidence",
+        (pack_id, day, evidence.model_dump_json()),
+    )
+
+
+def last_day(connection: Connection, pack_id: str) -> date:
+    [(day,)] = connection.execute("SELECT max(day) FROM pack_days WHERE pack_id = %s", (pack_id,))
+    assert isinstance(day, date)
+    return day
+
+
+def evidence_after(
+    connection: Connection, pack_id: str, day: date
+) -> Iterator[tuple[date, DayEvidence]]:
+    query = (
+        "SELECT day, evidence FROM pack_days WHERE pack_id = %s AND day > %s ORDER BY day LIMIT %s"
+    )
+    while True:
+        rows = connection.execute(query, (pack_id, day, _DAYS_AT_A_TIME)).fetchall()
+        for day, text in rows:
+            yield day, DayEvidence.model_validate_json(text)
+        if len(rows) < _DAYS_AT_A_TIME:
+            return
+
+
+def _columns(
+    stream: int,
+    taps: bytes | None,
+    ohms: list[float | None] | None,
+    extras: list[dict[str, Any]] | None,
+    *blocks: bytes,
+) -> Columns:
+    read = {
+        name: np.frombuffer(
+            block,
+            [("size", ">i4"), ("value", ">i8" if name in _WHOLE else ">f4")],
+            -1,
+            _ARRAY_HEAD_BYTES,
+        )["value"]
+        for name, block in zip(_SOURCES, blocks, strict=True)
+    }
+    read["time_ms"] = read["time_ms"] // 1000 + _POSTGRES_EPOCH_MS
+    order = np.argsort(read["seq"], kind="stable")
+    balanced_ah: dict[int, float] = {}
+    for name, ah in sorted(item for extra in extras or () for item in extra.items()):
+        if match := _BALANCED.fullmatch(name):
+            balanced_ah[int(match[1])] = round(balanced_ah.get(int(match[1]), 0.0) + ah, 6)
+    numbers = np.array([read[name][order] for name in NUMBERS], dtype=float)
+    tap_v = _tap_voltages(taps or b"", read["taps"].astype(int))[order]
+    return Columns(stream, numbers, tap_v, ohms[1:] if ohms else (), balanced_ah)
+
+
+def _tap_voltages(arrays: bytes, widths: np.typing.NDArray[np.int64]) -> Floats:
+    """A row with an unusual number of taps cannot be lined up with the rest, so it is blank."""
+    width = int(np.bincount(widths)[1:].argmax()) + 1 if widths.any() else 0
+    head = _ARRAY_HEAD_BYTES // 4
+    words = np.where(widths > 0, head + 2 * widths, 0)
+    starts = (np.cumsum(words) - words)[widths == width]
+    tap_v = np.full((len(widths), width), np.nan)
+    places = starts[:, None] + head + 1 + 2 * np.arange(width)
+    tap_v[widths == width] = np.frombuffer(arrays, ">f4")[places]
+    return tap_v if np.isfinite(tap_v).any() else tap_v[:, :0]
