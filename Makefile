@@ -3,7 +3,7 @@ PYTHON ?= $(firstword $(foreach name,python3 python3.13 python3.12 python3.11 py
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test test-ble check bench pi-wheels plating-table format lock clean
+.PHONY: demo test test-ble check bench pi-wheels plating-table dashboards format lock clean
 
 demo: .venv/all.installed
 	@rm -rf build/demo
@@ -46,6 +46,9 @@ plating-table:
 	$(PYTHON) -m venv build/pybamm
 	build/pybamm/bin/python -m pip install --quiet --disable-pip-version-check pybamm==26.12.1.0
 	build/pybamm/bin/python scripts/plating_table.py cloud/packlife_cloud/analysis/day/plating.json
+
+dashboards: .venv/dev.installed
+	$(BIN)/packlife dashboards build --out deploy/dashboards
 
 format: .venv/dev.installed
 	$(BIN)/ruff format .

@@ -26,6 +26,8 @@ def _summarise(connection: Connection, pack: Pack, day: date) -> bool:
         days.read_alarm_states(connection, pack.pack_id, day),
         pack.layout,
     )
+    has_more = bool(evidence.stretches)
+    evidence.stretches += days.dropped_stretches(connection, pack.pack_id, day, has_more=has_more)
     if not evidence.stretches and evidence.alarms_active is None:
         return False
     days.save(connection, pack.pack_id, day, evidence)

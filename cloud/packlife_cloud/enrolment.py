@@ -5,10 +5,14 @@ from pathlib import Path
 
 import tomli_w
 
+from packlife_cloud.deployment import devices
+from packlife_cloud.deployment.authority import VALID_DAYS, Authority
 from packlife_cloud.files import write_whole
+from packlife_cloud.home import Home
 from packlife_cloud.store import assessments, packs, queue
 from packlife_cloud.store.database import Connection
 from packlife_cloud.store.packs import Pack
+from packlife_shared.broker import BrokerAddress
 from packlife_shared.errors import InputError
 from packlife_shared.profiles import is_built_in
 from packlife_shared.profiles.writing import to_toml
@@ -46,7 +50,14 @@ def register(connection: Connection, pack: Pack, *, update: bool = False) -> Pac
     return pack
 
 
-def write_bundle(pack: Pack, folder: Path, broker_url: str, ca_file: Path | None = None) -> Path:
+def write_bundle(
+    connection: Connection,
+    home: Home,
+    pack: Pack,
+    folder: Path,
+    broker_url: str,
+    valid_days: int = VALID_DAYS,
+) -> Path:
     """Returns the path of `edge.toml`. Devices and settings that an installer added there stay."""
     path, layout = folder / "edge.toml", pack.layout
     config = load_toml(path) if path.is_file() else {}
@@ -58,7 +69,16 @@ def write_bundle(pack: Pack, folder: Path, broker_url: str, ca_file: Path | None
         profile = "profile.toml"
         write_whole(folder / profile, to_toml(layout.profile))
     broker = {"url": broker_url}
-    if ca_file and broker_url.startswith("mqtts"):
+    address, ca_file = BrokerAddress.parse(broker_url), home.broker_ca_file()
+    if (
+        address.tls
+        and not address.username
+        and (authority := Authority.find(home.authority_folder))
+    ):
+        devices.equip(connection, authority, pack.pack_id, folder, valid_days)
+        broker |= {"cert_file": devices.CERT_FILE, "key_file": devices.KEY_FILE}
+        ca_file = ca_file or home.authority_folder / "ca.pem"
+    if address.tls and ca_file:
         broker["ca_file"] = "ca.pem"
         write_whole(folder / "ca.pem", ca_file.read_text())
     wanted = config | {

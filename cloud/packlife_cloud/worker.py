@@ -4,16 +4,19 @@ import logging
 import threading
 import time
 from collections.abc import Callable
+from datetime import UTC, datetime
 
+from packlife_cloud import metrics
 from packlife_cloud.assessing import analyse_pack
-from packlife_cloud.store import queue
+from packlife_cloud.store import queue, retention, roles
 from packlife_cloud.store.database import Connection, DatabaseError, connect, transaction
 from packlife_shared.errors import PacklifeError
 
 log = logging.getLogger(__name__)
 
 _IDLE_S = 1.0
-_RETRY_FAILED_S = 600.0
+_WATCH_EVERY_S = 10.0
+_TIDY_EVERY_S = 600.0
 _SMALL_BACKLOG_PACKS = 10
 
 
@@ -46,12 +49,15 @@ def catch_up(
                     )
                 if pack_id is None:
                     break
-                analyse_pack(connection, pack_id)
+                with metrics.PACK_SECONDS.time():
+                    analyse_pack(connection, pack_id)
+            metrics.PACKS.labels("done").inc()
             done += 1
         except Exception as error:
             if pack_id is None or isinstance(error, DatabaseError):
                 raise
             log.error("the analysis of %s failed: %r", pack_id, error)
+            metrics.PACKS.labels("failed").inc()
             failed.add(pack_id)
     return done
 
@@ -74,21 +80,52 @@ def freshen(connection: Connection) -> None:
         catch_up(connection, set(), wait=True)
 
 
-def run_worker(database_url: str, stop: threading.Event) -> None:
-    failed: set[str] = set()
-    retry_at_s = time.monotonic() + _RETRY_FAILED_S
-    complaint = None
-    while not stop.is_set():
-        try:
-            with connect(database_url) as connection:
-                while not stop.is_set():
-                    if time.monotonic() > retry_at_s:
-                        failed, retry_at_s = set(), time.monotonic() + _RETRY_FAILED_S
-                    catch_up(connection, failed, wait=False, is_stopped=stop.is_set)
-                    complaint = None
-                    stop.wait(_IDLE_S)
-        except DatabaseError as error:
-            if str(error) != complaint:
-                log.warning("analysis is waiting for the %s", error)
-            complaint = str(error)
-            stop.wait(_IDLE_S)
+class Worker:
+    """Analyses until stopped, and does the database's chores. Any number may run at once."""
+
+    def __init__(self, database_url: str, keep_days: int | None = None) -> None:
+        self.is_ready = False
+        self._database_url, self._keep_days = database_url, keep_days
+        self._failed: set[str] = set()
+        self._due_s = {self._watch: 0.0, self._tidy: 0.0}
+        metrics.READY.labels("analysis").set_function(lambda: self.is_ready)
+
+    def run(self, stop: threading.Event) -> None:
+        complaint = None
+        while not stop.is_set():
+            try:
+                with connect(self._database_url) as connection:
+                    self.is_ready = True
+                    while not stop.is_set():
+                        self._turn(connection, stop)
+                        complaint = None
+            except DatabaseError as error:
+                self.is_ready = False
+                if str(error) != complaint:
+                    log.warning("analysis is waiting for the %s", error)
+                complaint = str(error)
+                stop.wait(_IDLE_S)
+
+    def _turn(self, connection: Connection, stop: threading.Event) -> None:
+        end_s = time.monotonic() + _WATCH_EVERY_S
+        done = catch_up(
+            connection,
+            self._failed,
+            wait=False,
+            is_stopped=lambda: stop.is_set() or time.monotonic() > end_s,
+        )
+        for chore, every_s in ((self._watch, _WATCH_EVERY_S), (self._tidy, _TIDY_EVERY_S)):
+            if time.monotonic() >= self._due_s[chore]:
+                self._due_s[chore] = time.monotonic() + every_s
+                chore(connection)
+        stop.wait(0 if done else _IDLE_S)
+
+    def _watch(self, connection: Connection) -> None:
+        metrics.WAITING_PACKS.set(queue.count_changed_packs(connection))
+        if ended := roles.end_overlong_reads(connection):
+            log.warning("ended %d of Grafana's queries that ran too long", ended)
+
+    def _tidy(self, connection: Connection) -> None:
+        self._failed.clear()
+        if self._keep_days:
+            retention.drop_samples(connection, self._keep_days, datetime.now(UTC).date())

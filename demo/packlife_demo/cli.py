@@ -10,17 +10,21 @@ from typing import Annotated
 
 import typer
 
-from packlife_cloud import web, worker
+from packlife_cloud import worker
 from packlife_cloud.commands.options import HttpPortOption
 from packlife_cloud.crew import running
 from packlife_cloud.files import write_whole
 from packlife_cloud.home import BROKER_URL, Home
 from packlife_cloud.ingest.service import Ingestor
+from packlife_cloud.language import Language
 from packlife_cloud.loopback import HOST, listen
 from packlife_cloud.output import print_json
-from packlife_cloud.reports import html, terminal
+from packlife_cloud.reports import terminal
+from packlife_cloud.reports.formats import write_report
 from packlife_cloud.store import fleet
 from packlife_cloud.store.database import connect
+from packlife_cloud.store.programme import Scope
+from packlife_cloud.web import server, site
 from packlife_demo.fleet import enrol_homes, run_homes
 from packlife_demo.household_agent import Visit, Visited
 from packlife_demo.simulator.homes import HOMES
@@ -64,14 +68,11 @@ def demo(
         url = services.enter_context(folder.database_url())
         broker = services.enter_context(folder.broker(port=0))
         connection = services.enter_context(connect(url))
-        ingestor = Ingestor(url, broker, folder.broker_ca_file())
+        ingestor = Ingestor(url, broker)
         services.enter_context(running(stop, ingestor.run))
 
         broker_url = os.environ.get(BROKER_URL) or str(broker)
-        bundles, ca_file = folder.folder / "demo", folder.broker_ca_file()
-        visits = enrol_homes(
-            connection, bundles, broker_url, ca_file, packs=packs, days=days, seed=seed
-        )
+        visits = enrol_homes(connection, folder, broker_url, packs=packs, days=days, seed=seed)
         say(f"Simulating {packs} homes for {days} days, each with its own agent ...")
         with bars:
             bar = bars.add_task("Home-days", total=packs * days)
@@ -82,14 +83,14 @@ def demo(
         pack_ids = [visit.pack_id for visit in visits]
         statuses = [status for status in fleet.statuses(connection) if status.pack in pack_ids]
         stored, report = fleet.count_samples(connection, pack_ids), folder.folder / "report.html"
-        write_whole(report, html.fleet_page(connection))
+        write_whole(report, write_report(connection, "html", Scope(), Language.EN))
         _print_result(statuses, sent, stored, report, as_json)
         if sent != stored:
             raise PacklifeError(f"{sent} samples were sent but {stored} are stored")
 
         if listener:
-            pages = partial(web.run_web, web.make_app(url, lambda: ingestor.is_ready), listener)
-            with running(stop, pages, partial(worker.run_worker, url)):
+            pages = partial(server.run_web, site.make_app(url, lambda: ingestor.is_ready), listener)
+            with running(stop, pages, worker.Worker(url).run):
                 say(f"Fleet pages at http://{HOST}:{listener.getsockname()[1]}/ until Ctrl-C")
                 stop.wait()
 

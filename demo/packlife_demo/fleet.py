@@ -11,14 +11,15 @@ from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 from itertools import cycle, islice
 from multiprocessing.sharedctypes import Synchronized
-from pathlib import Path
 
 from packlife_cloud import enrolment
+from packlife_cloud.analysis.life.break_points import Need
+from packlife_cloud.home import Home as FleetHome
 from packlife_cloud.store import fleet
 from packlife_cloud.store.database import Connection, transaction
-from packlife_cloud.store.packs import Pack
+from packlife_cloud.store.packs import Household, Pack, save_household
 from packlife_demo.household_agent import Visit, Visited, layout_of, run_home
-from packlife_demo.simulator.homes import HOMES
+from packlife_demo.simulator.homes import HOMES, TOWNS
 from packlife_shared.errors import PacklifeError
 
 _days_done: "Synchronized[int]"
@@ -26,9 +27,8 @@ _days_done: "Synchronized[int]"
 
 def enrol_homes(
     connection: Connection,
-    folder: Path,
+    fleet_home: FleetHome,
     broker_url: str,
-    ca_file: Path | None,
     *,
     packs: int,
     days: int,
@@ -45,9 +45,12 @@ def enrol_homes(
     with transaction(connection):
         for index, home in enumerate(islice(cycle(HOMES), packs)):
             pack_id = f"demo-{last_number + index + 1:02d}-{home.town.lower()}"
-            pack = Pack(pack_id, layout_of(home), home.town, "America/Puerto_Rico", simulated=True)
+            need = Need(60 * home.household_size, 10)
+            pack = Pack(pack_id, layout_of(home), home.town, "America/Puerto_Rico", True, need)
             enrolment.register(connection, pack)
-            config = enrolment.write_bundle(pack, folder / pack_id, broker_url, ca_file)
+            save_household(connection, pack_id, Household(None, None, *TOWNS[home.town]))
+            bundle = fleet_home.folder / "demo" / pack_id
+            config = enrolment.write_bundle(connection, fleet_home, pack, bundle, broker_url)
             visits.append(Visit(home, pack_id, config, (seed, index), end_s, days))
     return visits
 

@@ -46,7 +46,9 @@ class Agent:
         self.outbox = Outbox(state_dir, config.pack_id)
         self.clock = make_clock(self.outbox)
         self._version, self._started_ms = version("packlife"), self.clock.monotonic_ms()
-        self.uplink = Uplink(config, self.outbox, self.clock, self._status, longest_wait_s)
+        self.uplink = Uplink(
+            config, self.outbox, self.clock, self._status, longest_wait_s, state_dir
+        )
 
     def __enter__(self) -> Self:
         self.uplink.start()
@@ -74,6 +76,7 @@ class Agent:
         # Without a current nothing is counted, so the last estimate is only getting older.
         is_counting = reading is not None and reading.current_a is not None
         sample = self.latest if self.latest and is_counting else Sample(0, 0)
+        stored_at_s = self.uplink.delivery.stored_at_s
         return Snapshot(
             pack_id=self.config.pack_id,
             version=self._version,
@@ -89,6 +92,7 @@ class Agent:
             device_faults=self.device_faults,
             backlog=backlog,
             is_connected=self.uplink.is_connected,
+            stored_s_ago=None if stored_at_s is None else time.monotonic() - stored_at_s,
             disk_is_failing=self.disk_is_failing,
         )
 

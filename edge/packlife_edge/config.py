@@ -1,6 +1,6 @@
 """The agent's settings: `edge.toml`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -16,6 +16,7 @@ from packlife_shared.broker import BrokerAddress
 from packlife_shared.errors import InputError
 from packlife_shared.monitor import Site
 from packlife_shared.pack import Layout, check_pack_id, make_layout
+from packlife_shared.tls import TlsFiles
 from packlife_shared.toml_files import Section, describe, read_toml
 
 Count = Annotated[int, Field(strict=True)]
@@ -49,6 +50,8 @@ class _Pack(Section):
 class _Broker(Section):
     url: str
     ca_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
 
 
 class Page(Section):
@@ -64,7 +67,6 @@ class _HomeAssistant(_Broker):
 @dataclass(frozen=True)
 class HomeBroker:
     address: BrokerAddress
-    ca_file: Path | None
     discovery_prefix: str
 
 
@@ -101,7 +103,6 @@ class Config:
     pack_id: str
     layout: Layout
     broker: BrokerAddress
-    ca_file: Path | None
     sampling: Sampling
     keep_acknowledged_days: float
     drivers: dict[str, Driver[Any]]
@@ -122,11 +123,9 @@ def load_config(path: Path) -> Config:
         pack_id = check_pack_id(pack.id)
         layout = make_layout(pack.profile, pack.series, pack.strings, pack.capacity_ah, path.parent)
         place = "broker"
-        broker, ca_file = _reach(file.broker, path.parent)
+        broker = _reach(file.broker, path.parent)
         place, home = "home_assistant", file.home_assistant
-        home_broker = (
-            HomeBroker(*_reach(home, path.parent), home.discovery_prefix) if home else None
-        )
+        home_broker = HomeBroker(_reach(home, path.parent), home.discovery_prefix) if home else None
         place = "alarms"
         site = Site(site_rules(layout, file.alarms), file.household.essential_load_w)
         drivers: dict[str, Driver[Any]] = {}
@@ -147,13 +146,18 @@ def load_config(path: Path) -> Config:
     except InputError as error:
         raise InputError(f"{path}: {place}: {error}") from error
     return Config(
-        *(pack_id, layout, broker, ca_file, file.sampling, file.outbox.keep_acknowledged_days),
-        *(drivers, site, file.alerts, file.balancing, file.page, home_broker),
+        *(pack_id, layout, broker, file.sampling, file.outbox.keep_acknowledged_days, drivers),
+        *(site, file.alerts, file.balancing, file.page, home_broker),
     )
 
 
-def _reach(broker: _Broker, folder: Path) -> tuple[BrokerAddress, Path | None]:
-    address = BrokerAddress.parse(broker.url)
-    if broker.ca_file and not address.tls:
-        raise InputError("ca_file is given, so the url must start with mqtts://")
-    return address, folder / broker.ca_file if broker.ca_file else None
+def _reach(broker: _Broker, folder: Path) -> BrokerAddress:
+    address, names = (
+        BrokerAddress.parse(broker.url),
+        (broker.ca_file, broker.cert_file, broker.key_file),
+    )
+    if any(names) and not address.tls:
+        raise InputError("ca_file or cert_file is given, so the url must start with mqtts://")
+    if bool(broker.cert_file) != bool(broker.key_file):
+        raise InputError("give cert_file and key_file together")
+    return replace(address, files=TlsFiles(*(folder / name if name else None for name in names)))

@@ -53,6 +53,8 @@ class Delivery:
     def __init__(self, outbox: Outbox, clock: Clock, longest_wait_s: float) -> None:
         self.refusal: str | None = None
         """Why the cloud last turned this agent or its records away."""
+        self.certificate: str | None = None
+        self.stored_at_s: float | None = None
         self._outbox, self._clock = outbox, clock
         self._hello_wait = Backoff(1.0, longest_wait_s)
         self._answer_wait = Backoff(5.0, longest_wait_s)
@@ -77,7 +79,9 @@ class Delivery:
         if now_s >= self._hello_at_s:
             self._nonces = [*self._nonces[-3:], secrets.randbits(32)]
             self._hello_at_s = now_s + self._hello_wait.next_s()
-            messages.append((topics.HELLO, Hello(nonce=self._nonces[-1]).encode()))
+            messages.append(
+                (topics.HELLO, Hello(nonce=self._nonces[-1], certificate=self.certificate).encode())
+            )
         if self._welcomed:
             for kind in (Kind.EVENTS, Kind.SAMPLES):
                 messages += [(kind.value, encode_batch(b)) for b in self._launch(kind, now_s)]
@@ -88,6 +92,7 @@ class Delivery:
             self._hear_welcome(reply.welcome, now_s)
         if stored := [Span(*span) for span in reply.stored]:
             self._outbox.acknowledge(stored, self.now_ms())
+            self.stored_at_s = now_s
             for span in stored:
                 self._flights.pop(span, None)
             if not self._flights:

@@ -74,7 +74,7 @@ class HomeAssistant:
         self._node = f"packlife_{config.pack_id.replace('.', '_dot_')}"
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._publish_states, daemon=True)
-        self._client = new_client(home.address, self._node, home.ca_file)
+        self._client = new_client(home.address, self._node)
         self._client.will_set(self._online_topic, "offline", qos=1, retain=True)
         self._client.on_connect = self._on_connect
         self._client.on_message = lambda *_: self._announce()

@@ -165,6 +165,15 @@ class Outbox:
         placement = Placement(last[1], ClockQuality(last[2]))
         return (placement if last[0] == boot else None), last[1] + last[3]
 
+    def last_true_ms(self) -> int:
+        """The time of the last record that was dated for sure, or 0."""
+        with self._transaction() as db:
+            row = db.execute(
+                "SELECT offset_ms + end_monotonic_ms FROM batches"
+                " WHERE clock = 'true' AND offset_ms IS NOT NULL ORDER BY id DESC LIMIT 1"
+            ).fetchone()
+        return int(row[0]) if row else 0
+
     def correct_times(self, boot: int, offset_ms: int) -> None:
         """Give this boot's waiting records their true time, now that it is known.
 

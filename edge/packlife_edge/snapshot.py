@@ -39,6 +39,7 @@ class Snapshot(BaseModel):
     backlog: int | None
     is_connected: bool
     disk_is_failing: bool
+    stored_s_ago: float | None = None
 
 
 @contextmanager

@@ -2,19 +2,24 @@
 
 import logging
 import queue
+import ssl
+import sys
 import threading
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import paho.mqtt.client as mqtt
 
+from packlife_edge import identity
 from packlife_edge.clock import Clock
 from packlife_edge.config import Config
 from packlife_edge.delivery import Backoff, Delivery
 from packlife_edge.outbox import Outbox, OutboxError
 from packlife_shared.broker import new_client
 from packlife_shared.records import ClockQuality
+from packlife_shared.tls import fingerprint, make_context
 from packlife_shared.wire import topics
 from packlife_shared.wire.control import Reply, Status
 from packlife_shared.wire.errors import WireError
@@ -36,6 +41,7 @@ class Uplink:
         clock: Clock,
         describe: Callable[[], Status],
         longest_wait_s: float,
+        state_dir: Path,
     ) -> None:
         self.delivery = Delivery(outbox, clock, longest_wait_s)
         self._config, self._outbox, self._clock, self._describe = config, outbox, clock, describe
@@ -48,10 +54,16 @@ class Uplink:
         self._tasks: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._work, name="uplink", daemon=True)
 
-        self._client = client = new_client(config.broker, config.pack_id, config.ca_file)
+        self._state_dir, self._last_true_ms = state_dir, outbox.last_true_ms()
+        self._files = identity.current_files(config.broker.files, state_dir)
+        self._context = (
+            make_context(self._files, self._surely_past_s) if config.broker.tls else None
+        )
+        self._show_certificate()
+        self._client = client = new_client(config.broker, config.pack_id, self._context)
         client.will_set(self._status_topic, Status(online=False).encode(), qos=1, retain=True)
         client.on_connect = self._on_connect
-        client.on_connect_fail = lambda *_: self._on_lost("cannot reach")
+        client.on_connect_fail = lambda *_: self._on_lost(_why_not_connected())
         client.on_disconnect = lambda *_: self._on_lost("lost the connection to")
         client.on_subscribe = lambda *_: self._tasks.put(self._begin)
         client.on_message = self._on_message
@@ -105,6 +117,25 @@ class Uplink:
             return
         self._reconnect_wait.reset()
         self._tasks.put(lambda: self.delivery.receive(reply, time.monotonic()))
+        if pem := reply.welcome and reply.welcome.certificate:
+            self._tasks.put(lambda: self._take_renewal(pem))
+
+    def _take_renewal(self, pem: str) -> None:
+        files = identity.keep_renewal(pem, self._files, self._state_dir)
+        if self._context and files.cert_file and files is not self._files:
+            self._context.load_cert_chain(files.cert_file, files.key_file)
+            self._files = files
+            self._show_certificate()
+            self.delivery.restart()  # its hello tells the cloud that the renewal has come
+
+    def _show_certificate(self) -> None:
+        if path := self._files.cert_file:
+            self.delivery.certificate = fingerprint(path.read_text())
+
+    def _surely_past_s(self) -> float:
+        """A Pi may wake in 1970 or in any year, and only the cloud can then tell it the time."""
+        is_true = self._clock.placement().quality is ClockQuality.TRUE
+        return (self.delivery.now_ms() if is_true else self._last_true_ms) / 1000
 
     def _complain(self, text: str) -> None:
         if text != self._complaint:
@@ -149,6 +180,14 @@ class Uplink:
     def _publish_status(self, *, online: bool) -> mqtt.MQTTMessageInfo:
         status = self._describe().model_copy(update={"online": online})
         return self._client.publish(self._status_topic, status.encode(), qos=1, retain=True)
+
+
+def _why_not_connected() -> str:
+    """paho calls back while it handles the error, and does not pass it."""
+    error = sys.exception()
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"the certificate is refused ({error.verify_message}) of"
+    return "cannot reach"
 
 
 def _nothing() -> None:

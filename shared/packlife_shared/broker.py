@@ -2,7 +2,6 @@
 
 import ssl
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Self
 from urllib.parse import unquote, urlsplit
 
@@ -10,6 +9,7 @@ import paho.mqtt.client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 
 from packlife_shared.errors import InputError
+from packlife_shared.tls import TlsFiles, make_context
 
 _DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
 
@@ -21,6 +21,7 @@ class BrokerAddress:
     tls: bool = False
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    files: TlsFiles = field(default_factory=TlsFiles)
 
     @classmethod
     def parse(cls, url: str) -> Self:
@@ -50,14 +51,13 @@ class BrokerAddress:
         return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
 
 
-def new_client(address: BrokerAddress, client_id: str, ca_file: Path | None = None) -> mqtt.Client:
+def new_client(
+    address: BrokerAddress, client_id: str, context: ssl.SSLContext | None = None
+) -> mqtt.Client:
     """An MQTT 3.1.1 client with a clean session: nothing depends on what a broker remembers."""
     client = mqtt.Client(CallbackAPIVersion.VERSION2, client_id, protocol=mqtt.MQTTv311)
     if address.username:
         client.username_pw_set(address.username, address.password)
     if address.tls:
-        try:
-            client.tls_set_context(ssl.create_default_context(cafile=ca_file))
-        except OSError as error:
-            raise InputError(f"{ca_file}: not a readable CA certificate: {error}") from error
+        client.tls_set_context(context or make_context(address.files))
     return client

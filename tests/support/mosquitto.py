@@ -1,17 +1,17 @@
 import shutil
-import socket
 import subprocess
 from contextlib import contextmanager
 
 import pytest
 
 from tests.support.ports import free_port
+from tests.support.stack import listens
 from tests.support.waiting import wait_for
 
 
 @contextmanager
 def guarded_broker(folder):
-    """Mosquitto as docs/operating.md sets it up: TLS, passwords, and each device confined."""
+    """A broker of the user's own: TLS, passwords, and each device confined."""
     if not all(map(shutil.which, ("mosquitto", "mosquitto_passwd", "openssl"))):
         pytest.skip("needs mosquitto and openssl on PATH")
     port = free_port()
@@ -33,12 +33,7 @@ def guarded_broker(folder):
     )
     with subprocess.Popen(["mosquitto", "-c", "mosquitto.conf"], cwd=folder) as broker:
         try:
-            wait_for(lambda: _listens(port), "Mosquitto")
+            wait_for(lambda: listens(port), "Mosquitto")
             yield f"127.0.0.1:{port}"
         finally:
             broker.terminate()
-
-
-def _listens(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0

@@ -9,7 +9,10 @@ class Spy:
 
     def __init__(self, url, topic_filter):
         self.messages = []
-        self._address, self._filter = BrokerAddress.parse(url), topic_filter
+        self._address, self._filter = (
+            url if isinstance(url, BrokerAddress) else BrokerAddress.parse(url),
+            topic_filter,
+        )
         self._client = new_client(self._address, f"spy-{secrets.token_hex(4)}")
 
     def __enter__(self):
@@ -25,6 +28,9 @@ class Spy:
     def __exit__(self, *_):
         self._client.disconnect()
         self._client.loop_stop()
+
+    def is_connected(self):
+        return self._client.is_connected()
 
     def publish(self, topic, payload, retain=False):
         self._client.publish(topic, payload, qos=1, retain=retain).wait_for_publish(30)

@@ -90,6 +90,8 @@ class Stress(BaseModel):
     equivalent_cycles: float = 0.0
     plating_h: float | None = None
     """None if it could never be judged."""
+    harsh_charging_h: float = 0.0
+    """Colder or hotter than the profile allows."""
     totals: Tally = Tally()
 
     def add(self, other: "Stress") -> None:
@@ -101,6 +103,7 @@ class Stress(BaseModel):
         self.equivalent_cycles = round(self.equivalent_cycles + other.equivalent_cycles, 6)
         if other.plating_h is not None:
             self.plating_h = round((self.plating_h or 0.0) + other.plating_h, 6)
+        self.harsh_charging_h = round(self.harsh_charging_h + other.harsh_charging_h, 6)
         self.totals = self.totals.plus(other.totals)
 
     def count(

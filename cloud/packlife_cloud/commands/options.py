@@ -24,3 +24,4 @@ MqttPortOption = Annotated[
 HttpPortOption = Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free port.")]
 LanguageOption = Annotated[Language, typer.Option("--lang", help="English or Spanish.")]
 PackArgument = Annotated[str, typer.Argument(help="The pack's id, such as utuado-01.")]
+ValidDaysOption = Annotated[int, typer.Option(min=1, max=7300, help="Of the device's certificate.")]

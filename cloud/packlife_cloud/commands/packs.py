@@ -1,6 +1,7 @@
 """The commands that add packs and logs."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -9,14 +10,15 @@ import typer
 from packlife_cloud import enrolment, worker
 from packlife_cloud.analysis.life.break_points import Need
 from packlife_cloud.analysis.subject import Prices
-from packlife_cloud.commands.options import HomeOption, PackArgument
+from packlife_cloud.commands.options import HomeOption, PackArgument, ValidDaysOption
+from packlife_cloud.deployment.authority import VALID_DAYS
 from packlife_cloud.home import Home
 from packlife_cloud.importing import import_log
 from packlife_cloud.output import print_rows
 from packlife_cloud.reports.terminal import print_fleet
 from packlife_cloud.store import fleet, packs, queue
 from packlife_cloud.store.database import transaction
-from packlife_cloud.store.packs import Pack
+from packlife_cloud.store.packs import Household, Pack
 from packlife_shared import command, playback
 from packlife_shared.broker import BrokerAddress
 from packlife_shared.errors import InputError
@@ -46,14 +48,26 @@ def enroll(
     backup_hours: Annotated[
         float | None, typer.Option(help="For how long the household needs that, with no sun.")
     ] = None,
+    household: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Kept from Grafana.")
+    ] = None,
+    contact: Annotated[
+        str | None, typer.Option(help="A phone or address, kept from Grafana.")
+    ] = None,
+    position: Annotated[
+        str | None, typer.Option(metavar="LAT,LON", help="Grafana sees it to about 2 km.")
+    ] = None,
+    valid_days: ValidDaysOption = VALID_DAYS,
     update: Annotated[
         bool, typer.Option("--update", help="Change the layout of an enrolled pack.")
     ] = False,
 ) -> None:
     """Register a pack and write its bundle, with edge.toml."""
     layout = make_layout(profile, series, strings, capacity_ah)
-    if site is not None and not (site.isprintable() and len(site) <= 200):
-        raise InputError("--site takes one line of up to 200 characters")
+    for flag, text in (("--site", site), ("--household", household), ("--contact", contact)):
+        if text is not None and not (text.isprintable() and len(text) <= 200):
+            raise InputError(f"{flag} takes one line of up to 200 characters")
+    people = Household(household, contact, *_position(position))
     zone = find_zone(timezone).key if timezone else None
     entry = Pack(
         check_pack_id(pack), layout, site, zone, need=_need(essential_load_w, backup_hours)
@@ -63,9 +77,20 @@ def enroll(
     folder = Home(home)
     with folder.database() as connection, transaction(connection):
         entry = enrolment.register(connection, entry, update=update)
+        packs.save_household(connection, pack, people)
         url = broker or folder.public_broker_url()
-        path = enrolment.write_bundle(entry, out, url, folder.broker_ca_file())
+        path = enrolment.write_bundle(connection, folder, entry, out, url, valid_days)
     print(f"Enrolled {pack} as {layout.describe()}. Its config is {path}")
+
+
+def _position(text: str | None) -> tuple[float, float] | tuple[None, None]:
+    if text is None:
+        return None, None
+    with suppress(ValueError):
+        latitude, longitude = map(float, text.replace("\u2212", "-").split(","))
+        if abs(latitude) <= 90 and abs(longitude) <= 180:
+            return latitude, longitude
+    raise InputError("--position takes decimal degrees, such as 18.2655,-66.7005")
 
 
 def _need(load_w: float | None, hours: float | None) -> Need | None:

@@ -1,8 +1,10 @@
 """The commands that show what is known."""
 
+import json
 from dataclasses import asdict
+from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
@@ -12,10 +14,16 @@ from packlife_cloud.files import write_whole
 from packlife_cloud.home import Home
 from packlife_cloud.language import Language
 from packlife_cloud.output import print_json
-from packlife_cloud.reports import terminal
+from packlife_cloud.reports import sheets, terminal
+from packlife_cloud.reports.regulation import regulation_table
+from packlife_cloud.reports.scope import PACK_PAGES, statuses_in
 from packlife_cloud.store import assessments, fleet, packs, rejections
+from packlife_cloud.store.programme import Scope
 from packlife_shared.command import JsonOption
 from packlife_shared.errors import InputError
+
+_DAY = ["%Y-%m-%d"]
+SiteOption = Annotated[str | None, typer.Option(help="Only the packs enrolled at this site.")]
 
 
 def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
@@ -55,19 +63,65 @@ def health(
 
 
 def report(
-    out: Annotated[Path, typer.Option(metavar="FILE", help="An .html file.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="An .html, .pdf, .xlsx or .csv file.")],
     home: HomeOption = None,
-    _lang: Annotated[Literal["en"], typer.Option("--lang", help="The language.")] = "en",
+    lang: LanguageOption = Language.EN,
+    first: Annotated[
+        datetime | None, typer.Option("--from", formats=_DAY, help="Default: the start.")
+    ] = None,
+    last: Annotated[
+        datetime | None, typer.Option("--to", formats=_DAY, help="That day included.")
+    ] = None,
+    site: SiteOption = None,
+    pack_pages: Annotated[
+        int, typer.Option(min=0, help="For this many, most urgent first.")
+    ] = PACK_PAGES,
+    with_households: Annotated[
+        bool, typer.Option("--with-households", help="Name whom to visit. Not for funders.")
+    ] = False,
 ) -> None:
-    """Write the fleet report as one self-contained page."""
-    if out.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"{out}: the report is written as HTML, so name it .html")
-    from packlife_cloud.reports import html  # late: matplotlib would slow every other command
+    """Write the fleet's report: decisions first, then health and service."""
+    kind = _kind(out, ("html", "pdf", "xlsx", "csv"))
+    from packlife_cloud.reports.formats import write_report  # late: matplotlib is slow to load
 
+    scope = Scope(first.date() if first else None, last.date() if last else None, site)
     with Home(home).database() as connection:
         worker.freshen(connection)
-        write_whole(out, html.fleet_page(connection))
+        content = write_report(
+            connection, kind, scope, lang, pack_pages, with_households=with_households
+        )
+    write_whole(out, content)
     print(out)
+
+
+def export(
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A .csv, .xlsx or .json file.")],
+    home: HomeOption = None,
+    lang: LanguageOption = Language.EN,
+    site: SiteOption = None,
+) -> None:
+    """Write the EU battery regulation's health and lifetime fields. It claims no conformity."""
+    kind = _kind(out, ("csv", "xlsx", "json"))
+    with Home(home).database() as connection:
+        worker.freshen(connection)
+        table = regulation_table(connection, statuses_in(connection, Scope(site=site), lang), lang)
+    keys = [column.key for column in table.columns]
+    if kind == "json":
+        rows = [dict(zip(keys, row, strict=True)) for row in table.rows]
+        write_whole(out, json.dumps(rows, indent=2, default=str) + "\n")
+    else:
+        write_whole(
+            out, sheets.to_xlsx([table]) if kind == "xlsx" else sheets.to_csv(keys, table.rows)
+        )
+    print(out)
+
+
+def _kind(path: Path, kinds: tuple[str, ...]) -> str:
+    kind = path.suffix.lower().removeprefix(".")
+    kind = "html" if kind == "htm" else kind
+    if kind not in kinds:
+        raise InputError(f"{path}: its extension must be one of .{', .'.join(kinds)}")
+    return kind
 
 
 def rejected(home: HomeOption = None, as_json: JsonOption = False) -> None:

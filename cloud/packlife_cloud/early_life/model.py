@@ -87,13 +87,16 @@ def train(
     if len(usable) < LEAST_CELLS:
         raise InputError(
             f"training needs {LEAST_CELLS} cells with a life and {early_cycles} early cycles;"
-            f" {len(cells)} have a life and a record, and {len(usable)} of those records suffice"
+            f" {len(cells)} have a life and a record, and {len(usable)} of those suffice"
         )
     if len(usable) < len(capacities):
         log.warning("%d cells lack a life or the early cycles", len(capacities) - len(usable))
     choices: list[list[Source]] = [
-        ["capacity", "charge", "curves"], ["capacity", "curves"], ["capacity", "charge"], ["capacity"]
-    ]  # fmt: skip
+        ["capacity", "charge", "curves"],
+        ["capacity", "curves"],
+        ["capacity", "charge"],
+        ["capacity"],
+    ]
     members = []
     for sources in choices:
         having = [cell for cell, found in usable.items() if set(sources) <= set(found)]

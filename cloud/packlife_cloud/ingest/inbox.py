@@ -16,7 +16,7 @@ class Inbox:
     def __init__(self, most_bytes: int = 128 << 20, most_a_topic: int = 2000) -> None:
         self.dropped = 0
         self._most_bytes, self._most_a_topic = most_bytes, most_a_topic
-        self._bytes = 0
+        self.bytes = 0
         self._queues: OrderedDict[str, deque[Message]] = OrderedDict()
         self._changed = threading.Condition()
 
@@ -25,11 +25,11 @@ class Inbox:
             waiting = len(self._queues.get(message.topic, ()))
             # Half the room is kept for topics with little waiting, so a flood drowns only itself.
             room_bytes = self._most_bytes // 2 if waiting >= 8 else self._most_bytes
-            if waiting >= self._most_a_topic or self._bytes + _cost(message) > room_bytes:
+            if waiting >= self._most_a_topic or self.bytes + _cost(message) > room_bytes:
                 self.dropped += 1
                 return
             self._queues.setdefault(message.topic, deque()).append(message)
-            self._bytes += _cost(message)
+            self.bytes += _cost(message)
             self._changed.notify()
 
     def take(self, timeout_s: float, most_messages: int, most_records: int) -> list[Message]:
@@ -42,7 +42,7 @@ class Inbox:
                 message = waiting.popleft()
                 if waiting:
                     self._queues[topic] = waiting
-                self._bytes -= _cost(message)
+                self.bytes -= _cost(message)
                 is_json = message.payload.startswith(b"{")
                 span = None if is_json else read_span(message.payload)
                 most_records -= min(span.count, _MOST_RECORDS) if span else 1

@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from packlife_cloud.store import packs, rejections, telemetry
+from packlife_cloud import metrics
+from packlife_cloud.store import certificates, packs, rejections, telemetry
 from packlife_cloud.store.database import Connection, UnstorableError, transaction
 from packlife_shared.pack import is_pack_id
 from packlife_shared.records import Batch, Kind
@@ -35,6 +36,8 @@ class Message(NamedTuple):
 @dataclass
 class _Outcome:
     hellos: dict[str, tuple[int, bool]] = field(default_factory=dict)
+    certificates: dict[str, str] = field(default_factory=dict)
+    renewals: dict[str, str] = field(default_factory=dict)
     arrivals: list[telemetry.Arrival] = field(default_factory=list)
     statuses: dict[str, Status] = field(default_factory=dict)
     rejected: list[rejections.Rejection] = field(default_factory=list)
@@ -55,7 +58,8 @@ def take_in(
     try:
         with transaction(connection):
             outcome = _sort(connection, messages, now_ms())
-            telemetry.store(connection, outcome.arrivals)
+            stored = telemetry.store(connection, outcome.arrivals)
+            outcome.renewals = certificates.renewals(connection, outcome.certificates.items())
             heard = {pack_id for pack_id, (_, enrolled) in outcome.hellos.items() if enrolled}
             heard.update(arrival.pack_id for arrival in outcome.arrivals)
             telemetry.note_agents(connection, heard, outcome.statuses)
@@ -65,10 +69,16 @@ def take_in(
         if len(messages) > 1:
             halves = messages[: len(messages) // 2], messages[len(messages) // 2 :]
             return [reply for half in halves for reply in take_in(connection, half, now_ms)]
-        outcome = _Outcome()
+        outcome, stored = _Outcome(), 0
         outcome.reject(messages[0], f"it cannot be stored: {error}")
         with transaction(connection):
             rejections.set_aside(connection, outcome.rejected)
+    metrics.RECORDS.labels("stored").inc(stored)
+    metrics.RECORDS.labels("repeated").inc(
+        sum(a.batch.span.count for a in outcome.arrivals) - stored
+    )
+    metrics.MESSAGES.labels("taken").inc(len(messages) - len(outcome.rejected))
+    metrics.MESSAGES.labels("rejected").inc(len(outcome.rejected))
     if outcome.rejected:
         topic, reason, *_ = outcome.rejected[0]
         log.warning("set aside %d, such as %.100r: %.200r", len(outcome.rejected), topic, reason)
@@ -89,7 +99,10 @@ def _sort(connection: Connection, messages: Sequence[Message], now_ms: int) -> _
             if message.size_bytes > MAX_MESSAGE_BYTES:
                 raise WireError(f"oversized: the limit is {MAX_MESSAGE_BYTES} bytes")
             if kind == topics.HELLO:
-                outcome.hellos[pack_id] = Hello.decode(message.payload).nonce, pack_id in enrolled
+                hello = Hello.decode(message.payload)
+                outcome.hellos[pack_id] = hello.nonce, pack_id in enrolled
+                if hello.certificate:
+                    outcome.certificates[pack_id] = hello.certificate
             if pack_id not in enrolled:
                 raise WireError(f"unknown pack: {pack_id} is not enrolled")
             if kind == topics.STATUS:
@@ -116,7 +129,17 @@ def _batch(kind: str, message: Message, now_ms: int) -> Batch:
 
 def _replies(outcome: _Outcome, now_ms: int) -> list[tuple[str, Reply]]:
     replies = [
-        (pack_id, Reply(welcome=Welcome(nonce=nonce, time_ms=now_ms, enrolled=enrolled)))
+        (
+            pack_id,
+            Reply(
+                welcome=Welcome(
+                    nonce=nonce,
+                    time_ms=now_ms,
+                    enrolled=enrolled,
+                    certificate=outcome.renewals.get(pack_id),
+                )
+            ),
+        )
         for pack_id, (nonce, enrolled) in outcome.hellos.items()
     ]
     stored: defaultdict[str, list[tuple[int, int, int]]] = defaultdict(list)

@@ -3,18 +3,22 @@
 import logging
 import re
 import secrets
+import ssl
 import threading
 import time
-from pathlib import Path
+from datetime import datetime
 from typing import Any
 
 import paho.mqtt.client as mqtt
 
+from packlife_cloud import metrics
 from packlife_cloud.ingest.inbox import Inbox
 from packlife_cloud.ingest.intake import Message, take_in
+from packlife_cloud.store import certificates
 from packlife_cloud.store.database import Connection, DatabaseError, connect, transaction
 from packlife_shared.broker import BrokerAddress, new_client
 from packlife_shared.errors import InputError
+from packlife_shared.tls import end_of
 from packlife_shared.wire import topics
 
 log = logging.getLogger(__name__)
@@ -30,7 +34,6 @@ class Ingestor:
         self,
         database_url: str,
         broker: BrokerAddress,
-        ca_file: Path | None = None,
         share: str | None = None,
     ) -> None:
         if share is not None and not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", share):
@@ -38,9 +41,12 @@ class Ingestor:
         self._database_url, self._broker = database_url, broker
         self._filter = f"$share/{share}/{topics.ALL_UP}" if share else topics.ALL_UP
         self._inbox = Inbox()
+        self._broker_ends: list[datetime] = []
         self._subscribed = self._storing = False
         self._complaints: dict[str, str] = {}
-        self._client = client = new_client(broker, f"packlife~{secrets.token_hex(6)}", ca_file)
+        self._client = client = new_client(broker, f"packlife~{secrets.token_hex(6)}")
+        metrics.READY.labels("ingest").set_function(lambda: self.is_ready)
+        metrics.WAITING_BYTES.set_function(lambda: self._inbox.bytes)
         client.reconnect_delay_set(1, 5)
         client.on_connect = self._on_connect
         client.on_subscribe = self._on_subscribe
@@ -73,24 +79,33 @@ class Ingestor:
     def _store_until(self, stop: threading.Event, connection: Connection) -> None:
         self._storing = True
         self._complaints.pop("database", None)
+        if own := self._broker.files.cert_file:
+            certificates.note_own(connection, "server", end_of(own.read_text()))
         ping_at_s, dropped = 0.0, self._inbox.dropped
         while not stop.is_set():
             if messages := self._inbox.take(_IDLE_S, _MESSAGES_A_COMMIT, _RECORDS_A_COMMIT):
-                for pack_id, reply in take_in(connection, messages, _now_ms):
+                with metrics.COMMIT_SECONDS.time():
+                    replies = take_in(connection, messages, _now_ms)
+                for pack_id, reply in replies:
                     self._client.publish(topics.down(pack_id, topics.REPLY), reply.encode())
             if time.monotonic() >= ping_at_s:
                 ping_at_s = time.monotonic() + _PING_EVERY_S
                 with transaction(connection):  # so that /healthz notices a lost database when idle
-                    pass
+                    while self._broker_ends:
+                        certificates.note_own(connection, "broker", self._broker_ends.pop())
                 if self._inbox.dropped > dropped:
                     log.warning("%d messages did not fit in memory", self._inbox.dropped - dropped)
+                    metrics.MESSAGES.labels("dropped").inc(self._inbox.dropped - dropped)
                     dropped = self._inbox.dropped
 
     def _on_connect(self, client: mqtt.Client, _data: Any, _flags: Any, code: Any, _: Any) -> None:
         if code.is_failure:
             self._complain("broker", f"{self._broker} refused the ingestor: {code}")
-        else:
-            client.subscribe(self._filter)
+            return
+        client.subscribe(self._filter)
+        if isinstance(link := client.socket(), ssl.SSLSocket):
+            pem = ssl.DER_cert_to_PEM_cert(link.getpeercert(binary_form=True) or b"")
+            self._broker_ends[:] = [end_of(pem)]
 
     def _on_subscribe(self, _client: Any, _data: Any, _mid: int, codes: Any, _: Any) -> None:
         if codes[0].is_failure:

@@ -1,1 +1,1 @@
-"""The fleet report: one self-contained HTML page, for a file or for `packlife serve`."""
+"""Reports: one document, written as HTML, PDF, XLSX or CSV, and served as the fleet pages."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from datetime import UTC, datetime
-from typing import NamedTuple
 
 from packlife_cloud.analysis.advice.wording import noun, tap_noun
 from packlife_cloud.analysis.assessment import Assessment
@@ -14,6 +13,8 @@ from packlife_cloud.analysis.life.break_points import BreakPoint, hours_when_new
 from packlife_cloud.analysis.life.forecast import Change, Crossing, Gain
 from packlife_cloud.analysis.subject import Subject
 from packlife_cloud.language import NOT_KNOWN, Language, Phrase, number, percent
+from packlife_cloud.reports.document import Fact
+from packlife_cloud.reports.wording import energy
 
 BREAK_POINTS = {
     BreakPoint.REUSE: Phrase("Too worn for a vehicle", "Ya no sirve para un vehículo"),
@@ -34,13 +35,6 @@ _TRAITS = {
     Trait.RESISTANCE: Phrase("resistance", "resistencia"),
     Trait.SELF_DISCHARGE: Phrase("self-discharge", "autodescarga"),
 }
-
-
-class Fact(NamedTuple):
-    label: str
-    value: str
-    note: str = ""
-    """Its band, or what would settle it."""
 
 
 def banded(label: str, band: Band | None, scale: float, unit: str, places: int, lacks: str) -> Fact:
@@ -185,10 +179,9 @@ def _use(result: Assessment, subject: Subject, lang: Language) -> Iterator[Fact]
         say("Equivalent full cycles", "Ciclos completos equivalentes"),
         number(result.equivalent_cycles, 1),
     )
-    places = 1 if totals.out_wh >= 1000 else 3
     yield Fact(
         say("Energy delivered", "Energía entregada"),
-        f"{number(totals.out_wh / 1000, places)} kWh",
+        energy(totals.out_wh),
         f"{number(totals.out_ah, 1)} Ah",
     )
     yield Fact(say("Time watched", "Tiempo observado"), f"{number(totals.counted_s / 3600, 1)} h")

@@ -3,7 +3,7 @@
 import re
 
 from packlife_cloud.analysis.advice.findings import Cause, Recommendation, urgency
-from packlife_cloud.language import Language, Phrase
+from packlife_cloud.language import NOT_KNOWN, Language, Phrase, number
 from packlife_cloud.store.fleet import PackStatus
 
 ACTIONS = {
@@ -22,6 +22,12 @@ def band(status: PackStatus) -> str:
     if status.soh_low is None or status.soh_high is None:
         return ""
     return f"{status.soh_low * 100:.0f}\u2013{status.soh_high * 100:.0f}"
+
+
+def energy(wh: float | None) -> str:
+    if wh is None:
+        return NOT_KNOWN
+    return f"{number(wh)} Wh" if wh < 1000 else f"{number(wh / 1000, int(wh < 100_000))} kWh"
 
 
 def action(recommendation: str, lang: Language = Language.EN) -> str:

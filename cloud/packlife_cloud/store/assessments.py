@@ -23,7 +23,7 @@ from packlife_cloud.store.database import Connection, copy_rows, to_datetime
 RECENT_MEMORIES = 3
 MEMORY_EVERY_DAYS = 32
 """Late data is worked in from the last memory before it."""
-_SUMS = ("counted_s", "energy_in_wh", "energy_out_wh", "outage_s", "outage_wh")
+_SUMS = ("counted_s", "energy_in_wh", "energy_out_wh", "outage_s", "carried_s", "outage_wh")
 _FIGURES = (*_SUMS, "plating_h", "measured_soh", "measured_sigma", "soh", "soh_low", "soh_high")
 _DAY_COLUMNS = {
     "pack_id": "text",
@@ -159,7 +159,8 @@ def save_assessment(
             soh = %s, soh_low = %s, soh_high = %s, lost_to_imbalance = %s, lost_to_ageing = %s,
             equivalent_cycles = %s, weakest_cell = %s, recommendation = %s, cause = %s,
             urgency = %s, reason = %s, reason_es = %s, action = %s, action_es = %s,
-            since = %s, due = %s, cost_usd = %s,
+            since = %s, due = %s, cost_usd = %s, modules_needed = %s, modules_returned = %s,
+            modules = %s, module_usd = %s, scrap_usd = %s, first_sample_at = %s,
             recycle_on = %s, recycle_earliest = %s, recycle_latest = %s, detail = %s::jsonb
         WHERE pack_id = %s
         """,
@@ -176,6 +177,8 @@ def save_assessment(
             ),
             *(wording.action(advice.finding, subject, lang) for lang in Language),
             *(advice.since, result.due, result.cost_usd),
+            *(advice.finding.modules_needed, advice.finding.modules_returned, subject.modules),
+            *(*subject.prices[:2], result.first_sample_ms and to_datetime(result.first_sample_ms)),
             *(time_ms and to_datetime(time_ms).date() for time_ms in ends_ms),
             *(result.model_dump_json(), pack_id),
         ),

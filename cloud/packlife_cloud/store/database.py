@@ -34,6 +34,7 @@ def connect(url: str) -> Iterator[Connection]:
         raise InputError("a database URL looks like postgresql://USER:PASSWORD@HOST/NAME") from None
     with _plain_errors(), psycopg.connect(autocommit=True, **settings) as connection:
         connection.execute("SET TimeZone = 'UTC'")
+        connection.execute("SET jit = off")  # it takes longer to compile than these take to run
         # An acknowledgement lets the agent forget, so a commit must really be on disk.
         connection.execute(
             "SELECT set_config('synchronous_commit', 'on', false)"

@@ -9,7 +9,7 @@ import numpy as np
 
 from packlife_cloud.analysis.day import hours
 from packlife_cloud.analysis.day.columns import LEAD_IN_MS, NUMBERS, Columns
-from packlife_cloud.analysis.day.evidence import DayEvidence
+from packlife_cloud.analysis.day.evidence import DayEvidence, Stretch
 from packlife_cloud.store.database import Connection, copy_rows, day_bounds, to_datetime
 from packlife_cloud.store.telemetry import ALARM_EVENTS
 from packlife_shared.estimators.circuit import Floats
@@ -73,6 +73,20 @@ def save(connection: Connection, pack_id: str, day: date, evidence: DayEvidence)
         " ON CONFLICT (pack_id, day) DO UPDATE SET evidence = excluded.evidence",
         (pack_id, day, evidence.model_dump_json()),
     )
+
+
+def dropped_stretches(
+    connection: Connection, pack_id: str, day: date, *, has_more: bool
+) -> list[Stretch]:
+    """The evidence of samples that retention has dropped. With `has_more`, it is set apart."""
+    row = connection.execute(
+        "UPDATE pack_days"
+        " SET dropped_evidence = coalesce(dropped_evidence, CASE WHEN %s THEN evidence END)"
+        " WHERE pack_id = %s AND day = %s AND samples_dropped"
+        " RETURNING coalesce(dropped_evidence, evidence)",
+        (has_more, pack_id, day),
+    ).fetchone()
+    return DayEvidence.model_validate_json(row[0]).stretches if row else []
 
 
 def last_day(connection: Connection, pack_id: str) -> date:

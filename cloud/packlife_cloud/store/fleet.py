@@ -54,44 +54,22 @@ class ChargePoint(NamedTuple):
     soc: float
 
 
-class Totals(NamedTuple):
-    counted_s: float
-    energy_out_wh: float | None
-
-
 def statuses(
     connection: Connection, pack_id: str | None = None, lang: Language = Language.EN
 ) -> list[PackStatus]:
-    """Of one pack, or of all. A pack is silent when its agent has sent nothing for an hour."""
+    """Of one pack, or of all."""
     query = """
-        SELECT p.pack_id AS pack, coalesce(s.samples, 0) AS samples, soc, soh, soh_low, soh_high,
-               equivalent_cycles, weakest_cell, recommendation,
+        SELECT pack_id AS pack, samples, soc, soh, soh_low, soh_high, equivalent_cycles,
+               weakest_cell, recommendation,
                CASE WHEN %(es)s THEN reason_es ELSE reason END AS reason,
                CASE WHEN %(es)s THEN action_es ELSE action END AS action,
                cause, since, due, cost_usd, recycle_on, recycle_earliest, recycle_latest,
-               lost_to_imbalance, lost_to_ageing,
-               profile, site, simulated, last_sample_at, last_heard_at,
-               coalesce(last_heard_at < now() - interval '1 hour', false) AS silent,
-               coalesce(string_to_array(e.active, ','), '{}') AS alarms,
-               coalesce(s.missing, 0) AS missing_samples,
-               EXISTS (SELECT FROM changed_days AS c WHERE c.pack_id = p.pack_id)
+               lost_to_imbalance, lost_to_ageing, profile, site, simulated, last_sample_at,
+               last_heard_at, silent, alarms, missing_samples,
+               EXISTS (SELECT FROM changed_days AS c WHERE c.pack_id = s.pack_id)
                    AS analysis_pending
-        FROM packs AS p
-        JOIN assessments USING (pack_id)
-        LEFT JOIN agents USING (pack_id)
-        LEFT JOIN LATERAL (
-            SELECT sum(stored)::int8 AS samples,
-                   sum(upper(held) - (SELECT sum(upper(r) - lower(r)) FROM unnest(held) AS r))::int8
-                       AS missing
-            FROM streams WHERE pack_id = p.pack_id AND kind = 'samples'
-        ) AS s ON true
-        LEFT JOIN LATERAL (
-            SELECT details->>'active' AS active FROM events
-            WHERE pack_id = p.pack_id AND name IN ('alarm', 'alarms')
-            ORDER BY time DESC, seq DESC LIMIT 1
-        ) AS e ON true
-        WHERE p.pack_id = coalesce(%(pack)s, p.pack_id)
-        ORDER BY p.pack_id COLLATE "C"
+        FROM pack_status AS s WHERE %(pack)s::text IS NULL OR pack_id = %(pack)s
+        ORDER BY pack_id COLLATE "C"
     """
     return (
         connection.cursor(row_factory=class_row(PackStatus))
@@ -114,31 +92,25 @@ def assessment(connection: Connection, pack_id: str) -> Assessment | None:
     return Assessment.model_validate_json(row[0]) if row else None
 
 
-def totals(connection: Connection, pack_id: str) -> Totals:
-    [row] = connection.execute(
-        "SELECT coalesce(sum(counted_s::float8), 0), sum(energy_out_wh::float8)"
-        " FROM daily_results WHERE pack_id = %s",
-        (pack_id,),
-    )
-    return Totals(*row)
-
-
 def charge_history(
     connection: Connection, pack_id: str, start: datetime, end: datetime
 ) -> list[ChargePoint]:
     """Mean SOC by the hour, or more finely from the samples where the range is short."""
     where = {"pack": pack_id, "start": start, "end": end}
-    if end - start > _RAW_UP_TO:
-        rows = connection.execute(
-            "SELECT hour + interval '30 minutes', soc_mean FROM pack_hours WHERE pack_id = %(pack)s"
-            " AND hour BETWEEN %(start)s AND %(end)s AND soc_mean IS NOT NULL ORDER BY 1",
-            where,
-        )
-    else:
+    rows = []
+    if end - start <= _RAW_UP_TO:
         rows = connection.execute(
             "SELECT date_bin(%(step)s, time, %(start)s), avg(soc) FROM samples"
             " WHERE pack_id = %(pack)s AND time BETWEEN %(start)s AND %(end)s AND soc IS NOT NULL"
             " GROUP BY 1 ORDER BY 1",
             where | {"step": max(timedelta(seconds=1), (end - start) / _RAW_POINTS)},
-        )
+        ).fetchall()
+    rows = (
+        rows
+        or connection.execute(
+            "SELECT hour + interval '30 minutes', soc_mean FROM pack_hours WHERE pack_id = %(pack)s"
+            " AND hour BETWEEN %(start)s AND %(end)s AND soc_mean IS NOT NULL ORDER BY 1",
+            where,
+        ).fetchall()
+    )
     return list(map(ChargePoint._make, rows))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from psycopg.types.json import Jsonb
 
@@ -21,6 +22,13 @@ class Pack:
     time_zone: str | None = None
     simulated: bool = False
     need: Need | None = None
+
+
+class Household(NamedTuple):
+    name: str | None = None
+    contact: str | None = None
+    latitude: float | None = None
+    longitude: float | None = None
 
 
 def lock_id(connection: Connection, pack_id: str) -> None:
@@ -66,6 +74,25 @@ def find(connection: Connection, pack_id: str) -> Pack | None:
     profile = load_profile(name) if custom is None else Profile.model_validate(custom)
     layout = Layout(profile, series, strings, capacity_ah)
     return Pack(pack_id, layout, site, zone, simulated, Need(*need) if all(need) else None)
+
+
+def save_household(connection: Connection, pack_id: str, given: Household) -> None:
+    """What is None stays as it is, and an empty text is erased."""
+    connection.execute(
+        """
+        INSERT INTO households AS h VALUES (%s, %s, %s, %s, %s) ON CONFLICT (pack_id) DO UPDATE SET
+            name = nullif(coalesce(excluded.name, h.name), ''),
+            contact = nullif(coalesce(excluded.contact, h.contact), ''),
+            latitude = coalesce(excluded.latitude, h.latitude),
+            longitude = coalesce(excluded.longitude, h.longitude)
+        """,
+        (pack_id, *given),
+    )
+
+
+def households(connection: Connection) -> dict[str, Household]:
+    rows = connection.execute("SELECT pack_id, name, contact, latitude, longitude FROM households")
+    return {pack_id: Household(*rest) for pack_id, *rest in rows}
 
 
 def require(connection: Connection, pack_id: str) -> Pack:

@@ -11,7 +11,7 @@ def last_mark(connection: Connection) -> int:
     return int(mark)
 
 
-def count_changed_packs(connection: Connection, most: int) -> int:
+def count_changed_packs(connection: Connection, most: int | None = None) -> int:
     [(count,)] = connection.execute(
         "SELECT count(*) FROM (SELECT DISTINCT pack_id FROM changed_days LIMIT %s) AS few", (most,)
     )

@@ -1,6 +1,7 @@
 """Numbered migrations, applied under a lock, and hypertables where TimescaleDB exists."""
 
 import logging
+import re
 from pathlib import Path
 
 import psycopg
@@ -15,27 +16,57 @@ _LOCK_KEY = 0x7061636B6C696665  # "packlife"
 _LEAST_SERVER_VERSION = 140_000  # multiranges
 
 
-def migrate(connection: Connection, folder: Path = MIGRATIONS) -> None:
+def migrate(connection: Connection, folder: Path = MIGRATIONS, up_to: int | None = None) -> None:
     """Bring the schema up to date. Any number of processes may call this at once."""
     if connection.info.server_version < _LEAST_SERVER_VERSION:
         raise PacklifeError("packlife needs PostgreSQL 14 or later")
-    scripts = sorted(folder.glob("[0-9][0-9][0-9][0-9]_*.sql"))
+    scripts = _scripts(folder)
     with transaction(connection):
         connection.execute("SELECT pg_advisory_xact_lock(%s)", (_LOCK_KEY,))
-        applied = _applied_version(connection)
-        if applied > len(scripts):
+        applied = applied_version(connection)
+        if max(applied, up_to or 0) > len(scripts):
             raise PacklifeError(
-                f"the database has schema {applied}, newer than this packlife's {len(scripts)}; "
+                f"the database has schema {up_to or applied}, newer than this packlife's "
+                f"{len(scripts)}; "
                 "upgrade packlife"
             )
-        for version, script in enumerate(scripts[applied:], start=applied + 1):
+        for version, script in enumerate(scripts[applied:up_to], start=applied + 1):
             connection.execute(script.read_bytes())
             connection.execute("INSERT INTO schema_migrations (version) VALUES (%s)", (version,))
-        if _enable_timescale(connection) and not is_hypertable(connection):
+        if enable_timescale(connection) and not is_hypertable(connection):
             connection.execute(
                 "SELECT create_hypertable('samples', 'time', migrate_data => true,"
                 " chunk_time_interval => interval '7 days', create_default_indexes => false)"
             )
+        _compress_if_licensed(connection)
+
+
+def table_names() -> list[str]:
+    """Of every table that a migration makes, in that order."""
+    texts = (script.read_text() for script in _scripts(MIGRATIONS))
+    return [name for text in texts for name in re.findall(r"CREATE TABLE (\w+)", text)]
+
+
+def _scripts(folder: Path) -> list[Path]:
+    return sorted(folder.glob("[0-9][0-9][0-9][0-9]_*.sql"))
+
+
+def _compress_if_licensed(connection: Connection) -> None:
+    """Only the Community edition can. Samples have no unique key, so late ones still go in."""
+    if (
+        _holds(connection, "current_setting('timescaledb.license', true) = 'timescale'")
+        and is_hypertable(connection)
+        and _holds(
+            connection,
+            "NOT (SELECT compression_enabled FROM timescaledb_information.hypertables"
+            " WHERE hypertable_name = 'samples' AND hypertable_schema = current_schema())",
+        )
+    ):
+        connection.execute(
+            "ALTER TABLE samples SET (timescaledb.compress,"
+            " timescaledb.compress_segmentby = 'pack_id', timescaledb.compress_orderby = 'time')"
+        )
+        connection.execute("SELECT add_compression_policy('samples', interval '14 days')")
 
 
 def is_hypertable(connection: Connection) -> bool:
@@ -46,7 +77,7 @@ def is_hypertable(connection: Connection) -> bool:
     )
 
 
-def _applied_version(connection: Connection) -> int:
+def applied_version(connection: Connection) -> int:
     if _holds(connection, "to_regclass('schema_migrations') IS NULL"):
         connection.execute(
             "CREATE TABLE schema_migrations"
@@ -56,7 +87,7 @@ def _applied_version(connection: Connection) -> int:
     return int(version)
 
 
-def _enable_timescale(connection: Connection) -> bool:
+def enable_timescale(connection: Connection) -> bool:
     if _holds(connection, "EXISTS (SELECT FROM pg_extension WHERE extname = 'timescaledb')"):
         return True
     # The loader's own setting shows that it is preloaded, without which CREATE EXTENSION is fatal.

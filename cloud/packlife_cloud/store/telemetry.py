@@ -126,12 +126,23 @@ def covered_ms(
             SELECT unnest(range_agg(
                 int8range(least(end_ms, end_ms - round(counted_s * 1000)::int8 + 1), end_ms, '[]')
             )) AS part
-            FROM samples, LATERAL (SELECT (extract(epoch FROM time) * 1000)::int8 AS end_ms) AS t
-            WHERE pack_id = %s AND stream <> %s AND clock <> 'estimated'
-              AND time BETWEEN %s AND %s::timestamptz + interval '2 hours'
+            FROM (
+                SELECT time, counted_s FROM samples
+                WHERE pack_id = %(pack)s AND stream <> %(stream)s AND clock <> 'estimated'
+                UNION ALL  -- where the samples have been dropped, whole hours stand for them
+                SELECT hour + interval '3599.999 s', 3600 FROM pack_hours AS h
+                JOIN pack_days AS d ON (d.pack_id, d.day) = (h.pack_id, h.hour::date)
+                WHERE h.pack_id = %(pack)s AND samples_dropped AND estimated_samples < samples
+            ) AS held, LATERAL (SELECT (extract(epoch FROM time) * 1000)::int8 AS end_ms) AS t
+            WHERE time BETWEEN %(first)s AND %(last)s::timestamptz + interval '2 hours'
         ) AS parts ORDER BY 1
         """,
-        (pack_id, other_than, to_datetime(first_ms), to_datetime(last_ms)),
+        {
+            "pack": pack_id,
+            "stream": other_than,
+            "first": to_datetime(first_ms),
+            "last": to_datetime(last_ms),
+        },
     ).fetchall()
 
 

@@ -42,6 +42,16 @@ HOMES = (
     Home("Maricao", *_LFP, Condition(0.93), "healthy"),
     Home("Yauco", *_LEAF, Condition(0.82), "healthy"),
 )
+TOWNS = {
+    "Utuado": (18.27, -66.70),
+    "Adjuntas": (18.16, -66.72),
+    "Jayuya": (18.22, -66.59),
+    "Lares": (18.29, -66.88),
+    "Ciales": (18.34, -66.47),
+    "Orocovis": (18.23, -66.39),
+    "Maricao": (18.18, -66.98),
+    "Yauco": (18.03, -66.85),
+}
 
 
 class Sensed(NamedTuple):

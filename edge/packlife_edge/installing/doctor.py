@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from datetime import UTC, datetime
 from enum import StrEnum
 from functools import cached_property
@@ -13,6 +14,7 @@ from pathlib import Path
 from packlife_edge.clock import SystemTime
 from packlife_edge.config import Config
 from packlife_edge.devices import NOT_YET, Devices
+from packlife_edge.identity import current_files
 from packlife_edge.installing import host_checks, link_checks, pack_checks
 from packlife_edge.installing.findings import Finding
 from packlife_edge.snapshot import ask_agent
@@ -85,7 +87,9 @@ class Doctor:
     def __init__(
         self, config: Config, state_dir: Path, expected: str | None, wait_s: float
     ) -> None:
-        self._config, self._state_dir = config, state_dir
+        files = current_files(config.broker.files, state_dir)
+        self._config = replace(config, broker=replace(config.broker, files=files))
+        self._state_dir = state_dir
         self._expected, self._wait_s = expected, wait_s
         self._stack = ExitStack()
 
@@ -117,7 +121,7 @@ class Doctor:
 
     @cached_property
     def _round_trip(self) -> link_checks.RoundTrip:
-        return link_checks.round_trip(self._config, self._wait_s)
+        return link_checks.round_trip(self._config, self._wait_s, ask_agent(self._state_dir))
 
     def _direction(self) -> Finding:
         watch = self._watch

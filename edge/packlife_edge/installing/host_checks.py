@@ -36,7 +36,7 @@ def check_agent(seen: Snapshot | None) -> Finding:
 def check_clock(now: datetime, *, is_synchronised: bool, error_s: float | None) -> Finding:
     shown = f"{now:%Y-%m-%d %H:%M} UTC"
     if now < _EARLIEST:
-        return fail(f"it says {shown}, so certificates will be refused", _SET_CLOCK)
+        return fail(f"it says {shown}, which cannot be", _SET_CLOCK)
     if error_s is not None and abs(error_s) > _MOST_CLOCK_ERROR_S:
         side = "ahead of" if error_s > 0 else "behind"
         advice = "Have the operator check the server's clock." if is_synchronised else _SET_CLOCK

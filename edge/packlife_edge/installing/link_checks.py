@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 from packlife_edge.clock import SystemTime
 from packlife_edge.config import Config
 from packlife_edge.installing.findings import Finding, fail, ok, warn
+from packlife_edge.snapshot import Snapshot
 from packlife_shared.broker import new_client
 from packlife_shared.errors import InputError
 from packlife_shared.records import Batch, ClockQuality, Event, Kind
+from packlife_shared.tls import end_of, make_context
 from packlife_shared.wire import topics
 from packlife_shared.wire.batches import encode_batch
 from packlife_shared.wire.control import Hello, Reply
@@ -35,9 +37,9 @@ def check_certificate(config: Config, timeout_s: float) -> Finding:
             return ok("the broker is on this machine, so none is needed")
         return warn(f"{broker} is not encrypted", "Enrol the pack again with an mqtts:// broker.")
     try:
-        context = ssl.create_default_context(cafile=config.ca_file)
-    except OSError as error:
-        return fail(f"{config.ca_file}: {error}", "Copy the pack's whole bundle here again.")
+        context = make_context(broker.files)
+    except InputError as error:
+        return fail(str(error), "Copy the pack's whole bundle here again.")
     try:
         with (
             socket.create_connection((broker.host, broker.port), timeout_s) as plain,
@@ -59,6 +61,11 @@ def check_certificate(config: Config, timeout_s: float) -> Finding:
         return warn(f"{broker} cannot be reached to see it: {error}", _OFFLINE)
     days = (ssl.cert_time_to_seconds(ends) - time.time()) / 86_400
     text = f"the broker's certificate is trusted, and ends in {days:.0f} days"
+    if own := broker.files.cert_file:
+        own_days = (end_of(own.read_text()).timestamp() - time.time()) / 86_400
+        if own_days < 0:
+            return fail("this pack's certificate has ended", "Have the operator enrol it again.")
+        text, days = f"{text}; this pack's ends in {own_days:.0f}", min(days, own_days)
     return ok(text) if days > _RENEW_WITHIN_DAYS else warn(text, "Have the operator renew it.")
 
 
@@ -69,13 +76,13 @@ class RoundTrip(NamedTuple):
 
 
 class _Call:
-    """A connection of its own, which leaves the running agent's alone."""
+    """A connection of its own."""
 
     def __init__(self, config: Config, timeout_s: float) -> None:
         self._config, self._timeout_s = config, timeout_s
         self._heard: queue.SimpleQueue[Any] = queue.SimpleQueue()
         name = f"{config.pack_id}-doctor-{secrets.token_hex(2)}"
-        self.client = client = new_client(config.broker, name, config.ca_file)
+        self.client = client = new_client(config.broker, name)
         client.connect_timeout = timeout_s
         client.on_connect = lambda _c, _d, _f, code, _p: self._heard.put(code)
         client.on_message = lambda _c, _d, message: self._hear(bytes(message.payload))
@@ -106,8 +113,14 @@ class _Call:
             self._heard.put(Reply.decode(payload))
 
 
-def round_trip(config: Config, timeout_s: float) -> RoundTrip:
-    """Stores one event, `doctor`, and waits for the database's acknowledgement."""
+def round_trip(config: Config, timeout_s: float, agent: Snapshot | None = None) -> RoundTrip:
+    """Stores one event, `doctor`, and waits for the database's acknowledgement.
+
+    A certificate allows one connection at a time, so an agent that is being answered is believed.
+    """
+    ago_s = agent.stored_s_ago if agent and agent.is_connected else None
+    if config.broker.files.cert_file and ago_s is not None and ago_s < 2 * config.sampling.flush_s:
+        return RoundTrip(ok(f"the database stored the agent's records {ago_s:.0f} s ago"))
     try:
         call = _Call(config, timeout_s)
         code = call.connect()
@@ -120,7 +133,7 @@ def round_trip(config: Config, timeout_s: float) -> RoundTrip:
             advice = "Check the port in [broker] url, and whether it needs mqtts://."
             return RoundTrip(fail(f"{config.broker} does not answer as a broker", advice))
         if code.is_failure:
-            advice = "Check the user and password in [broker] url with the operator."
+            advice = "Ask the operator if its certificate is revoked, or its password wrong."
             return RoundTrip(fail(f"the broker refuses this pack: {code}", advice))
         return _converse(call, config.pack_id)
     finally:

@@ -33,12 +33,16 @@ class Hello(_Message):
     """Asks whether the cloud is there, whether it knows this pack, and what time it is."""
 
     nonce: Whole
+    certificate: Label | None = None
+    """The fingerprint of the one that the device holds."""
 
 
 class Welcome(_Message):
     nonce: Whole
     time_ms: Whole
     enrolled: bool
+    certificate: Annotated[str, Field(max_length=8000)] | None = None
+    """A renewal, in PEM."""
 
 
 class Reply(_Message):

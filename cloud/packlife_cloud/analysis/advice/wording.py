@@ -197,7 +197,7 @@ def reason(finding: Finding, subject: Subject, lang: Language, is_provisional: b
         f" Provisional: it rests on fewer than {SETTLED_SWINGS} measurements.",
         f" Provisional: se basa en menos de {SETTLED_SWINGS} mediciones.",
     )
-    return text + caveat * is_provisional
+    return text.strip() + caveat * is_provisional
 
 
 def action(finding: Finding, subject: Subject, lang: Language) -> str:

@@ -14,6 +14,7 @@ from packlife_cloud.analysis.day.peaks import SlowCharge, find_slow_charge
 from packlife_cloud.analysis.day.voltages import read_voltages, unexplained_ah
 from packlife_cloud.analysis.stress import (
     BIN_WIDTHS,
+    GATES,
     Histogram,
     Matrix,
     Residue,
@@ -93,7 +94,11 @@ def _summarise(with_lead_in: Columns, start_ms: int, layout: Layout) -> Stretch:
         Signal.TEMPERATURE: columns.temperature_c.round(2),
     }
     hours, soc = columns.counted_s / 3600, signals[Signal.SOC]
+    limits, degrees = layout.profile.limits, columns.temperature_c
+    is_harsh = (degrees < limits.min_charge_temperature_c) | (degrees > limits.max_temperature_c)
+    is_charging = signals[Signal.C_RATE] > GATES[Signal.C_RATE]
     stress = Stress(
+        harsh_charging_h=round(float(hours[is_harsh & is_charging].sum()), 6),
         hours={name: _histogram(name, values, hours) for name, values in signals.items()},
         plating_h=_plating_h(columns, layout),
         totals=Tally(*tallies[-1].round(6)),
@@ -124,7 +129,7 @@ def _summarise(with_lead_in: Columns, start_ms: int, layout: Layout) -> Stretch:
         slow_charge=find_slow_charge(columns, voltages, layout),
         tap_ohm=[ohm and float(f"{ohm:.4g}") for ohm in columns.tap_ohm],
         balanced_ah=columns.balanced_ah,
-        hours=roll_up(columns),
+        hours=roll_up(columns, layout.capacity_ah),
     )
 
 

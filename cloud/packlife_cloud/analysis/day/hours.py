@@ -10,6 +10,7 @@ from packlife_cloud.analysis.bands import listed
 from packlife_cloud.analysis.day.columns import Columns
 
 _HOUR_MS = 3_600_000
+_IN_USE_C_RATE = 0.002
 
 
 class Hour(NamedTuple):
@@ -24,6 +25,7 @@ class Hour(NamedTuple):
     energy_in_wh: float | None
     energy_out_wh: float | None
     outage_s: float | None
+    carried_s: float | None
     outage_wh: float | None
     balancing_s: float
     soc_mean: float | None
@@ -46,13 +48,19 @@ _AS_THEY_ARE = (
 )
 
 
-def roll_up(columns: Columns) -> list[Hour]:
+def roll_up(columns: Columns, capacity_ah: float) -> list[Hour]:
     outage, counted_s = 1 - columns["grid_present"], columns.counted_s
+    is_in_use = np.abs(columns.mean_a) >= _IN_USE_C_RATE * capacity_ah
     table = np.array(
         [
             *(columns.time_ms, np.ones(len(counted_s)), columns["time_is_estimated"], counted_s),
             *(columns[name] for name in Hour._fields[4:8]),
-            *(outage * counted_s, outage * columns.out_wh, columns["is_balancing"] * counted_s),
+            *(
+                outage * counted_s,
+                outage * counted_s * is_in_use,
+                outage * columns.out_wh,
+                columns["is_balancing"] * counted_s,
+            ),
             *(columns[name] for name in _AS_THEY_ARE),
         ]
     )

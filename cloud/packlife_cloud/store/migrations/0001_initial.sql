@@ -13,6 +13,32 @@ CREATE TABLE packs (
     enrolled_at timestamptz NOT NULL DEFAULT now()
 );
 
+CREATE TABLE households (  -- never shown to Grafana, but for a rounded position
+    pack_id text PRIMARY KEY REFERENCES packs,
+    name text,
+    contact text,
+    latitude double precision,
+    longitude double precision
+);
+
+CREATE TABLE certificates (
+    serial text PRIMARY KEY,
+    pack_id text NOT NULL REFERENCES packs,
+    fingerprint text NOT NULL,
+    ends_at timestamptz NOT NULL,
+    pem text NOT NULL,
+    shown_at timestamptz,  -- when the device last said that it holds this one
+    revoked_at timestamptz
+);
+CREATE INDEX certificates_by_pack ON certificates (pack_id);
+
+CREATE TABLE own_certificates (name text PRIMARY KEY, ends_at timestamptz NOT NULL);
+
+CREATE VIEW held_certificates AS
+SELECT pack_id, max(ends_at) AS ends_at, (array_agg(pem ORDER BY ends_at DESC))[1] AS pem,
+       (array_agg(ends_at ORDER BY shown_at DESC NULLS LAST, ends_at))[1] AS in_use_ends_at
+FROM certificates WHERE revoked_at IS NULL GROUP BY pack_id;
+
 CREATE TABLE prices (  -- NULL leaves it to the profile
     profile text PRIMARY KEY,
     module_usd double precision,
@@ -144,6 +170,7 @@ CREATE TABLE pack_hours (
     energy_in_wh real,
     energy_out_wh real,
     outage_s real,  -- NULL where nothing senses the grid
+    carried_s real,  -- of the outage, while the pack was in use
     outage_wh real,
     balancing_s real NOT NULL,
     soc_mean real,
@@ -164,8 +191,12 @@ CREATE TABLE pack_days (
     pack_id text NOT NULL REFERENCES packs,
     day date NOT NULL,
     evidence text NOT NULL,  -- JSON: all that an assessment needs of the day
+    samples_dropped boolean NOT NULL DEFAULT false,
+    dropped_evidence text,  -- the part from dropped samples, once late ones have been added to it
     PRIMARY KEY (pack_id, day)
 );
+CREATE INDEX days_with_samples ON pack_days (day)
+    WHERE NOT samples_dropped OR dropped_evidence IS NOT NULL;
 
 -- Everything below can be recomputed from the days' evidence.
 
@@ -187,6 +218,7 @@ CREATE TABLE daily_results (
     energy_in_wh real,
     energy_out_wh real,
     outage_s real,
+    carried_s real,
     outage_wh real,
     plating_h real,
     measured_soh real,  -- that day's own swing
@@ -221,6 +253,7 @@ CREATE TABLE peer_groups (  -- packs of one profile, with simulated ones apart
 CREATE TABLE assessments (
     pack_id text PRIMARY KEY REFERENCES packs,
     assessed_at timestamptz,
+    first_sample_at timestamptz,
     last_sample_at timestamptz,
     soc double precision,
     soh double precision,
@@ -240,6 +273,11 @@ CREATE TABLE assessments (
     since date,
     due date,
     cost_usd double precision,
+    modules_needed integer NOT NULL DEFAULT 0,
+    modules_returned integer NOT NULL DEFAULT 0,
+    modules integer,  -- in the whole pack
+    module_usd double precision,
+    scrap_usd double precision,
     recycle_on date,  -- NULL where not known, or beyond the horizon
     recycle_earliest date,
     recycle_latest date,

@@ -1,0 +1,1 @@
+"""A fleet on a server: its certificate authority, broker, secrets and backups."""

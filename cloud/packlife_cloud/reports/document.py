@@ -1,0 +1,101 @@
+"""What a report is made of, whatever its format."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from datetime import date
+from typing import Any, NamedTuple
+
+from packlife_cloud.language import NOT_KNOWN, Language, dollars, number, percent
+
+Value = str | int | float | date | None
+
+
+class Fact(NamedTuple):
+    label: str
+    value: str
+    note: str = ""
+    """Its band, or what would settle it."""
+
+
+class Format(NamedTuple):
+    show: Callable[[Any], str]
+    excel: str = "@"
+
+    @property
+    def is_number(self) -> bool:
+        return self.excel[0] in "#0$"
+
+
+TEXT = Format(str)
+DAY = Format(str, "yyyy-mm-dd")
+WHOLE = Format(number, "#,##0")
+TENTHS = Format(lambda value: number(value, 1), "#,##0.0")
+EXACT = Format(lambda value: f"{value:g}", "0.0#####")
+PERCENT = Format(percent, "0%")
+DOLLARS = Format(dollars, "$#,##0")
+
+
+class Column(NamedTuple):
+    key: str
+    """Its header in a CSV, the same in both languages."""
+    label: str
+    format: Format = TEXT
+    share: float = 1.0
+    """Of a page's width, against the others. 0 keeps it to spreadsheets."""
+
+
+@dataclass
+class Table:
+    name: str
+    """Short enough for a sheet."""
+    columns: Sequence[Column]
+    rows: Sequence[Sequence[Value]]
+    if_empty: str = ""
+    tones: Sequence[str] = ()
+    """For each row, the recommendation that colours its `advice`."""
+
+    def shown(self) -> tuple[list[Column], list[list[str]]]:
+        """As a page has it."""
+        places = [n for n, column in enumerate(self.columns) if column.share]
+        return [self.columns[n] for n in places], [
+            [NOT_KNOWN if row[n] is None else self.columns[n].format.show(row[n]) for n in places]
+            for row in self.rows
+        ]
+
+
+@dataclass
+class Plot:
+    title: str
+    caption: str
+    draw: Callable[[Any], None]
+    """Onto matplotlib's axes."""
+    is_wide: bool = False
+
+
+@dataclass
+class Section:
+    title: str
+    lead: Sequence[str] = ()
+    notices: Sequence[str] = ()
+    figures: Sequence[Fact] = ()
+    lists: dict[str, list[Fact]] = field(default_factory=dict)
+    plots: Sequence[Plot] = ()
+    table: Table | None = None
+    note: str = ""
+    pack_id: str | None = None
+    """It is that pack's own page."""
+    badge: tuple[str, str] | None = None
+    """A recommendation, and how it is said."""
+
+
+@dataclass
+class Document:
+    lang: Language
+    title: str
+    subtitle: str
+    sections: list[Section]
+    footer: Sequence[str]
+    sheets: list[Table] = field(default_factory=list)
+    """Tables that only a workbook has."""
+    packs: Table = field(default_factory=lambda: Table("", [], []))
+    """The one table that a CSV has."""

@@ -1,0 +1,1 @@
+"""What packlife answers over HTTP."""
