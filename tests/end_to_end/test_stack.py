@@ -275,14 +275,14 @@ def test_the_agent_checks_the_server(stack, tmp_path, caplog):
 
 @pytest.mark.parametrize("woke_in", ["1970-01-02", "2061-01-01"])
 def test_an_agent_with_a_wrong_clock_connects_and_learns_the_time(stack, woke_in):
-    """The whole process is given the wrong date, so OpenSSL sees it too."""
+    """The whole process is given the wrong date, so OpenSSL sees it too. That breaks `sleep`."""
     enroll(stack, "ana")
     program = (
-        "import sys, time, pathlib, packlife_edge.agent as a, packlife_edge.config as c\n"
+        "import select, sys, time, pathlib, packlife_edge.agent as a, packlife_edge.config as c\n"
         "a.SystemTime.is_synchronised = lambda _: False\n"
         "folder = pathlib.Path(sys.argv[1])\n"
         "with a.Agent(c.load_config(folder / 'edge.toml'), folder / sys.argv[2]) as agent:\n"
-        "    while agent.clock.placement().quality != 'true': time.sleep(0.05)\n"
+        "    while agent.clock.placement().quality != 'true': select.select([], [], [], 0.05)\n"
         "    print(time.gmtime().tm_year, agent.uplink.delivery.now_ms())"
     )
     command = ["faketime", "--exclude-monotonic", woke_in, sys.executable, "-c", program]
@@ -292,6 +292,7 @@ def test_an_agent_with_a_wrong_clock_connects_and_learns_the_time(stack, woke_in
         )
     except FileNotFoundError:
         pytest.skip("needs faketime on PATH")
+    assert done.returncode == 0, done.stderr
     year, now_ms = done.stdout.split()
     assert year == woke_in[:4]
     assert int(now_ms) / 1000 == pytest.approx(time.time(), abs=60)

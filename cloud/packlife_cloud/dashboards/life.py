@@ -67,7 +67,11 @@ LIFE = Dashboard(
                 ),
                 *(SOH, SOH_LOW, SOH_HIGH),
                 Column(
-                    "forecast", Phrase("Forecast", "Pronóstico"), "percentunit", 0, colour="purple"
+                    "forecast",
+                    Phrase("Typical cell's forecast", "Pronóstico de la celda típica"),
+                    "percentunit",
+                    0,
+                    colour="purple",
                 ),
                 Column(
                     "forecast_low",

@@ -93,9 +93,10 @@ def fleet_report(
             * bool(energy),
             table=document.packs,
             note=say(
-                "Capacity is as at the end of the period. Advice and forecasts are as of today.",
+                "Capacity is as at the end of the period. Advice and forecasts are as of today. "
+                "With only an earliest date, the likely one is over twenty years away.",
                 "La capacidad es la del final del período. Recomendaciones y pronósticos son "
-                "de hoy.",
+                "de hoy. Si solo hay fecha temprana, la probable está a más de veinte años.",
             ),
         ),
         *(pack_section(connection, status, scope, lang) for status in statuses[:pack_pages]),

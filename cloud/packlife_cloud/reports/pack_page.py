@@ -104,8 +104,8 @@ def _plots(
         return
     if measured := programme.measured_capacities(connection, pack_id):
         caption = say(
-            "Dots are measured; the band is the forecast.",
-            "Los puntos son mediciones; la banda, el pronóstico.",
+            "Dots: the pack. Band: its typical cell.",
+            "Puntos: la batería. Banda: su celda típica.",
         )
         draw = partial(plots.capacity, measured, result.forecast, result.break_levels, lang)
         yield Plot(say("Capacity", "Capacidad"), caption, draw)

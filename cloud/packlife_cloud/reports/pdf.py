@@ -177,7 +177,7 @@ def _table(pages: _Pages, table: Table) -> None:
         headings_style=FontFace(color=_QUIET),
         borders_layout="HORIZONTAL_LINES",
         line_height=3.3,
-        padding=(1, 0.8),
+        padding=(1, 1.1),
         v_align="TOP",
     ) as drawn:
         drawn.row([column.label for column in columns])

@@ -1,8 +1,7 @@
 """How a pack's status is written for people, on a terminal and in a report alike."""
 
-import re
-
 from packlife_cloud.analysis.advice.findings import Cause, Recommendation, urgency
+from packlife_cloud.analysis.advice.wording import alarm_names
 from packlife_cloud.language import NOT_KNOWN, Language, Phrase, number
 from packlife_cloud.store.fleet import PackStatus
 
@@ -40,8 +39,7 @@ def needs_attention(status: PackStatus) -> bool:
 
 
 def alarms(status: PackStatus, lang: Language = Language.EN) -> str:
-    """Names come from a device, so only letters and digits reach a terminal."""
-    names = ", ".join(re.sub(r"[\W_]+", " ", name) for name in status.alarms)
+    names = alarm_names(status.alarms, lang)
     return lang.say(
         f"Alarms at its last report: {names}.", f"Alarmas en su último informe: {names}."
     ) * bool(names)

@@ -22,6 +22,7 @@ DANGER_ALARMS = frozenset(
 )
 OVERLOAD_ALARMS = frozenset({"charge_current_high", "discharge_current_high", "fast_heating"})
 """Heating that the load does not explain has an alarm of its own, among the dangers."""
+_HOLD_A_PACK_BACK = (Cause.IMBALANCE, Cause.WEAK_CELL, Cause.WEAK_STRING)
 _BELIEVABLE_SOH = 1.15
 _SUDDEN_FALL = 0.15
 _WORTH_REBALANCING = 0.1
@@ -53,6 +54,8 @@ def find_all(
         found += judge.capacity(health.capacity)
     else:
         found.append(Finding(cause=Cause.UNMEASURED))
+    if any(finding.cause in _HOLD_A_PACK_BACK for finding in found):
+        found = [finding for finding in found if finding.cause is not Cause.NEAR_THE_END]
     return sorted(found, key=lambda finding: list(Cause).index(finding.cause))
 
 

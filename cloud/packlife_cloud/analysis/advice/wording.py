@@ -1,5 +1,7 @@
 """A finding's reason and action, in English and Spanish."""
 
+import re
+
 from packlife_cloud.analysis.advice.findings import Cause, Finding
 from packlife_cloud.analysis.advice.rules import HOT_C, RECENT_DAYS, SAFETY_DAYS, SUDDEN_DAYS
 from packlife_cloud.analysis.advice.standing import SETTLED_SWINGS
@@ -182,13 +184,32 @@ _NOUNS = {
     "block": (Phrase("block", "bloque"), Phrase("blocks", "bloques")),
     "string": (Phrase("string", "cadena"), Phrase("strings", "cadenas")),
 }
-_ALARMS = {
-    "bms_danger": Phrase("a danger reported by the BMS", "un peligro informado por el BMS"),
-    "charge_runaway": Phrase("runaway while charging", "embalamiento durante la carga"),
-    "temperature_high": Phrase("high temperature", "temperatura alta"),
-    "unexplained_heat": Phrase("unexplained heat", "calor sin explicación"),
-    "voltage_high": Phrase("high voltage", "voltaje alto"),
+_ALARMS_ES = {
+    "voltage_high": "voltaje alto",
+    "voltage_low": "voltaje bajo",
+    "charge_current_high": "corriente de carga alta",
+    "discharge_current_high": "corriente de descarga alta",
+    "temperature_high": "temperatura alta",
+    "temperature_low": "temperatura baja",
+    "fast_heating": "calentamiento rápido",
+    "unexplained_heat": "calor sin explicación",
+    "charge_runaway": "embalamiento durante la carga",
+    "cold_charging": "carga en frío",
+    "cell_spread": "celdas dispares",
+    "resistance_jump": "salto de resistencia",
+    "sensor_stale": "sensor sin respuesta",
+    "sensor_implausible": "lectura imposible",
+    "bms_danger": "peligro según el BMS",
+    "bms_alarm": "alarma del BMS",
+    "bms_soc_frozen": "indicador del BMS congelado",
+    "bms_soc_disagrees": "indicador del BMS en desacuerdo",
 }
+
+
+def alarm_names(names: list[str], lang: Language) -> str:
+    """Names come from a device, so only letters and digits reach a terminal."""
+    plain = {name: re.sub(r"[\W_]+", " ", name) for name in names}
+    return ", ".join(lang.say(en, _ALARMS_ES.get(name, en)) for name, en in plain.items())
 
 
 def reason(finding: Finding, subject: Subject, lang: Language, is_provisional: bool = False) -> str:
@@ -257,7 +278,7 @@ def _values(finding: Finding, subject: Subject, lang: Language) -> dict[str, obj
         "share": percent(figure),
         "share1": percent(figure, 1),
         "limit": percent(finding.limit),
-        "alarms": ", ".join(lang.say(*_ALARMS[name]) for name in finding.alarms),
+        "alarms": alarm_names(finding.alarms, lang),
         "Taps": taps,
         "modules": modules,
         "strings": named_strings,

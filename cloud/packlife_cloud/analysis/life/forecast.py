@@ -59,7 +59,7 @@ class Forecast(BaseModel):
     """How much of the doubt about today's pace the pack's own history has taken away."""
     peers: int
     curve: list[tuple[int, float, float, float]]
-    """Time, then SOH as found with the two ends of its band."""
+    """Time, then the typical cell's SOH with the two ends of its band."""
 
 
 def forecast(
@@ -120,7 +120,7 @@ def forecast(
 
     span_days = since_days + min(_HORIZON_DAYS, max(365.0, 1.2 * left_days))
     times = np.linspace(0, span_days, _CURVE_POINTS)
-    sohs = np.array([np.interp(times, path, levels) for path in days]) + errors[:, None] - held_back
+    sohs = np.array([np.interp(times, path, levels) for path in days]) + errors[:, None]
     bands = np.quantile(sohs, _QUANTILES, axis=0).clip(0).round(4).T.tolist()
     return Forecast(
         crossings=crossings,
