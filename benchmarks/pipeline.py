@@ -22,7 +22,7 @@ from packlife_shared.monitor import Monitor
 from packlife_shared.pack import Layout
 from packlife_shared.playback import open_playback
 from packlife_shared.records import Event, Sample
-from packlife_shared.tables.log import LogOptions
+from packlife_shared.tables.options import TableOptions
 
 START_MS = 1_767_225_600_000
 Record = Sample | Event
@@ -65,7 +65,7 @@ def assess_records(records: Iterable[Record], subject: Subject) -> Assessment:
 
 
 def assess_log(path: Path, layout: Layout, temperature_c: float | None = None) -> Assessment:
-    playback = open_playback(path, layout, LogOptions(temperature_c=temperature_c), start=None)
+    playback = open_playback(path, layout, TableOptions(temperature_c=temperature_c), start=None)
     played = playback.play(playback.times_ms(START_MS))
     records: Iterable[Record] = chain.from_iterable([sample, *events] for sample, events in played)
     return assess_records(records, Subject(layout))

@@ -21,6 +21,12 @@ from packlife_shared import command, playback
 from packlife_shared.errors import InputError
 from packlife_shared.monitor import Memory
 from packlife_shared.pack import make_layout
+from packlife_shared.tables.options import (
+    AS_SAVED,
+    FOR_LOGS,
+    TableOptions,
+    reads_tables,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -35,6 +41,7 @@ app.callback()(command.version_callback)
 
 
 @app.command()
+@reads_tables(*FOR_LOGS, "temperature_c")
 def run(
     config: ConfigOption,
     state_dir: StateDirOption = None,
@@ -45,11 +52,7 @@ def run(
         Path | None, typer.Option(metavar="FILE", help="Append the devices' raw frames here.")
     ] = None,
     start: playback.StartOption = None,
-    temperature_c: playback.TemperatureOption = None,
-    timezone: playback.TimezoneOption = None,
-    date_order: playback.DateOrderOption = None,
-    decimal: playback.DecimalOption = None,
-    invert_current: playback.InvertOption = False,
+    reading: TableOptions = AS_SAVED,
 ) -> None:
     """Run the agent until it is stopped, or a replay until the cloud has all of it."""
     settings = load_config(config)
@@ -57,8 +60,7 @@ def run(
     if replay is not None:
         if capture:
             raise InputError("--capture records a device's frames, and a replay has none")
-        options = playback.log_options(temperature_c, timezone, date_order, decimal, invert_current)
-        played = playback.open_playback(replay, settings.layout, options, start)
+        played = playback.open_playback(replay, settings.layout, reading, start)
         stop = command.stop_on_signal()
         agent = Agent(settings, state_dir, longest_wait_s=_REPLAY_LONGEST_WAIT_S)
         with agent, command.progress_bars() as bars:
@@ -67,7 +69,7 @@ def run(
         print(f"{settings.pack_id}: the cloud has all {len(played.log)} rows")
         return
 
-    if start or timezone or date_order or decimal or invert_current or temperature_c is not None:
+    if start or reading != AS_SAVED:
         raise InputError("--start and the other options for logs need --replay")
     if not settings.drivers:
         raise InputError(f"{config}: no device; add a [[devices]] table, or use --replay")
@@ -94,6 +96,7 @@ def decode(
 
 
 @app.command()
+@reads_tables(*FOR_LOGS, "temperature_c")
 def estimate(
     log: Annotated[Path, typer.Argument(help="A log of time, current and voltage.")],
     profile: command.ProfileOption,
@@ -101,18 +104,13 @@ def estimate(
     strings: command.StringsOption = 1,
     capacity_ah: command.CapacityOption = None,
     initial_soc: Annotated[float | None, typer.Option(help="A guess, from 0 to 1.")] = None,
-    temperature_c: playback.TemperatureOption = None,
-    timezone: playback.TimezoneOption = None,
-    date_order: playback.DateOrderOption = None,
-    decimal: playback.DecimalOption = None,
-    invert_current: playback.InvertOption = False,
+    reading: TableOptions = AS_SAVED,
 ) -> None:
     """Print the agent's estimates for each row of a log, as CSV."""
     if initial_soc is not None and not 0 <= initial_soc <= 1:
         raise InputError(f"--initial-soc must be from 0 to 1, not {initial_soc:g}")
     layout = make_layout(profile, series, strings, capacity_ah)
-    options = playback.log_options(temperature_c, timezone, date_order, decimal, invert_current)
-    played = playback.open_playback(log, layout, options, start=None)
+    played = playback.open_playback(log, layout, reading, start=None)
     times_ms = played.log.stated_ms - (played.log.stated_ms[0] if played.log.dated else 0)
     print("time_s,soc,soc_sigma,temperature_c,usable_wh,backup_h,alarms")
     active = ""

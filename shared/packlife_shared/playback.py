@@ -2,7 +2,6 @@
 
 import hashlib
 import logging
-import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,9 +17,10 @@ from packlife_shared.errors import InputError
 from packlife_shared.monitor import Memory, Monitor, Site
 from packlife_shared.pack import Layout
 from packlife_shared.records import Batch, ClockQuality, Event, Kind, Sample
-from packlife_shared.tables.log import Floats, Integers, Log, LogOptions, read_log
-from packlife_shared.tables.numbers import DecimalMark
-from packlife_shared.tables.times import DateOrder, find_zone, parse_time_ms
+from packlife_shared.tables.direction import check_direction
+from packlife_shared.tables.log import Floats, Integers, Log, Values, read_log
+from packlife_shared.tables.options import TableOptions
+from packlife_shared.tables.times import parse_time_ms
 from packlife_shared.wire.batches import EARLIEST_MS, MAX_AHEAD_MS
 
 logger = logging.getLogger(__name__)
@@ -32,35 +32,6 @@ StartOption = Annotated[
     str | None,
     typer.Option(metavar="TIME", help="When a log with only time_s began. Default: it ends now."),
 ]
-TemperatureOption = Annotated[
-    float | None, typer.Option(help="The air temperature, for a log that has none.")
-]
-TimezoneOption = Annotated[
-    str | None, typer.Option(metavar="ZONE", help="The zone of times that name none.")
-]
-DateOrderOption = Annotated[DateOrder | None, typer.Option(help="How to read 01/02/2026.")]
-DecimalOption = Annotated[DecimalMark | None, typer.Option(help="The decimal mark.")]
-InvertOption = Annotated[
-    bool, typer.Option("--invert-current", help="The log counts discharge as positive.")
-]
-
-
-def check_temperature(temperature_c: float) -> None:
-    if not -39 <= temperature_c <= 100:
-        raise InputError(f"--temperature-c must be from -39 to 100, not {temperature_c:g}")
-
-
-def log_options(
-    temperature_c: float | None,
-    timezone: str | None,
-    date_order: DateOrder | None,
-    decimal: DecimalMark | None,
-    invert_current: bool,
-) -> LogOptions:
-    if temperature_c is not None:
-        check_temperature(temperature_c)
-    zone = find_zone(timezone) if timezone else None
-    return LogOptions(zone, date_order, decimal, temperature_c, invert_current)
 
 
 @dataclass(frozen=True)
@@ -133,14 +104,15 @@ class Playback:
             )
 
 
-def open_playback(path: Path, layout: Layout, options: LogOptions, start: str | None) -> Playback:
+def open_playback(path: Path, layout: Layout, options: TableOptions, start: str | None) -> Playback:
     try:
         start_ms = parse_time_ms(start, options.zone or UTC, options.date_order) if start else None
     except (ValueError, OverflowError) as error:
         raise InputError(f"--start: {error}") from None
     log = read_log(path, options)
-    _check_voltages(log, layout)
-    _check_current(log, layout, options.invert_current)
+    excerpt = log.excerpt()
+    _check_voltages(path, excerpt, layout)
+    _check_current(path, excerpt, layout, options.invert_current)
     if log.dated and start_ms is not None:
         logger.warning("%s has its own dates, so --start is not used", path)
         start_ms = None
@@ -155,50 +127,44 @@ def _typical(values: Floats | None) -> float | None:
     return float(np.median(known)) if known.size else None
 
 
-def _check_voltages(log: Log, layout: Layout) -> None:
+def _check_voltages(path: Path, values: Values, layout: Layout) -> None:
     """A wrong --series or --profile would give confident nonsense, so it is refused."""
     profile = layout.profile
     low_v, high_v = 0.9 * profile.limits.min_v, 1.05 * profile.limits.max_v
     each = f"one {profile.name} {profile.unit.called} has {low_v:.1f} to {high_v:.1f} V"
-    pack_v = _typical(log.values.get("voltage_v"))
+    pack_v = _typical(values.get("voltage_v"))
     if pack_v is not None and not low_v <= pack_v / layout.series <= high_v:
         raise InputError(
-            f"{log.path}: the pack's {pack_v:.4g} V does not fit {layout.series} in series, as "
-            f"{each}; check --series and --profile, and that the header gives the unit"
+            f"{path}: the pack's {pack_v:.4g} V does not fit {layout.series} in series, as "
+            f"{each}; check --series and --profile, or give the unit with "
+            "--map voltage_mv=HEADER"
         )
-    tap_v = _typical(log.values.get("cell_v"))
+    tap_v = _typical(values.get("cell_v"))
     if tap_v is not None:
-        taps = log.values["cell_v"].shape[1]
+        taps = values["cell_v"].shape[1]
         if taps > layout.series * layout.strings:
             raise InputError(
-                f"{log.path}: {taps} cell voltages are too many for {layout.series} in series and "
+                f"{path}: {taps} cell voltages are too many for {layout.series} in series and "
                 f"{layout.strings} in parallel; check --series and --strings"
             )
         if not low_v <= tap_v / layout.units_per_tap(taps, tap_v) <= high_v:
             raise InputError(
-                f"{log.path}: {taps} cell voltages of about {tap_v:.4g} V do not fit "
-                f"{layout.series} in series, as {each}; check --series and --profile"
+                f"{path}: {taps} cell voltages of about {tap_v:.4g} V do not fit "
+                f"{layout.series} in series, as {each}; check --series and --profile, or give "
+                "the unit with --map 'cell#_mv=HEADER#'"
             )
 
 
-def _check_current(log: Log, layout: Layout, inverted: bool) -> None:
-    """Voltage rises when a charging current steps up. If it plainly falls, the sign is wrong."""
-    typical_a = _typical(log.values["current_a"])
+def _check_current(path: Path, values: Values, layout: Layout, inverted: bool) -> None:
+    typical_a = _typical(values["current_a"])
     if typical_a is not None and typical_a > 50 * layout.capacity_ah:
         raise InputError(
-            f"{log.path}: a typical current of {typical_a:.4g} A is impossible for "
-            f"{layout.capacity_ah:g} Ah; check --capacity-ah, and that the header gives the unit"
+            f"{path}: a typical current of {typical_a:.4g} A is impossible for "
+            f"{layout.capacity_ah:g} Ah; check --capacity-ah, or give the unit with "
+            "--map current_ma=HEADER"
         )
-    name = "voltage_v" if _typical(log.values.get("voltage_v")) else "cell_v"
-    if name not in log.values:
+    name = "voltage_v" if _typical(values.get("voltage_v")) else "cell_v"
+    if name not in values:
         return
-    with np.errstate(all="ignore"):
-        steps_a = np.diff(log.values["current_a"][:, 0])
-        agreement = np.sign(steps_a * np.diff(log.values[name][:, 0]))
-    agreement = agreement[(np.abs(steps_a) > layout.capacity_ah / 50) & np.isfinite(agreement)]
-    against = -float(agreement.sum())
-    if against > max(0.5 * len(agreement), 3 * math.sqrt(len(agreement))):
-        raise InputError(
-            f"{log.path}: the voltage falls when the current rises, so the current's sign is "
-            f"reversed; {'leave out' if inverted else 'add'} --invert-current"
-        )
+    least_step_a = layout.capacity_ah / 50
+    check_direction(path, values["current_a"][:, 0], values[name][:, 0], least_step_a, inverted)

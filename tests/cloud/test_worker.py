@@ -12,7 +12,7 @@ from packlife_shared.errors import PacklifeError
 from packlife_shared.pack import make_layout
 from packlife_shared.playback import open_playback
 from packlife_shared.records import Batch, ClockQuality, Event, Kind
-from packlife_shared.tables.log import LogOptions
+from packlife_shared.tables.options import TableOptions
 from tests.support.records import NOON_MS, samples, write_log
 
 LAYOUT = make_layout("nmc", 2, 1, 100)
@@ -24,7 +24,7 @@ def put(connection, pack_id, batch):
 
 
 def playback(path, start=None):
-    return open_playback(path, LAYOUT, LogOptions(), start)
+    return open_playback(path, LAYOUT, TableOptions(), start)
 
 
 def imported(connection, path, start=None, pack_id="p1"):

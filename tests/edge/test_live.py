@@ -36,7 +36,7 @@ class Scripted(Driver):
 
 def config(port=1, sampling=None, **drivers):
     layout, broker = make_layout("nmc", 2, 1, 100), BrokerAddress("127.0.0.1", port)
-    return Config("p1", layout, broker, None, sampling or Sampling(), 7, drivers)
+    return Config("p1", layout, broker, sampling or Sampling(), 7, drivers)
 
 
 def records(agent, kind):

@@ -1,15 +1,20 @@
 import gzip
+import io
+from datetime import datetime
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
+import xlsxwriter
 
 from packlife_shared.errors import InputError
 from packlife_shared.pack import make_layout
 from packlife_shared.playback import open_playback
-from packlife_shared.tables import text
-from packlife_shared.tables.log import LogOptions, read_log
+from packlife_shared.tables import spool, text
+from packlife_shared.tables.headers import Rename
+from packlife_shared.tables.log import read_log, read_logs_by_name
 from packlife_shared.tables.numbers import DecimalMark
+from packlife_shared.tables.options import TableOptions
 from packlife_shared.tables.table import read_column
 from packlife_shared.tables.times import DateOrder
 from tests.support.records import write_log
@@ -29,12 +34,30 @@ def retimed(*times):
     return "\n".join([HEADER, *rows])
 
 
+def workbook(**sheets):
+    out = io.BytesIO()
+    with xlsxwriter.Workbook(out, {"default_date_format": "d/m/yy h:mm"}) as book:
+        for name, rows in sheets.items():
+            sheet = book.add_worksheet(name)
+            for n, row in rows.items() if isinstance(rows, dict) else enumerate(rows):
+                sheet.write_row(n, 1, row)
+    return out.getvalue()
+
+
+def typed(row):
+    time, *numbers = row.split(",")
+    return [datetime.fromisoformat(time[:-1]), *(float(n) if n else None for n in numbers)]
+
+
+SHEET = [["Casa Peña"], [], HEADER.split(","), *map(typed, ROWS)]
+
+
 @pytest.fixture
 def read(tmp_path):
     def read_saved(content, **options):
         path = tmp_path / "log.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_log(path, LogOptions(**options))
+        return read_log(path, TableOptions(**options))
 
     return read_saved
 
@@ -48,6 +71,11 @@ def test_a_clean_log(read):
 
 
 SAVED_AS = {
+    "xlsx": workbook(Notes=[["see the next sheet"]], Empty=[], Data=SHEET),
+    "xlsx of text": workbook(
+        A=[[c.replace(".", ",") for c in r.split(",")] for r in (HEADER, *ROWS)]
+    ),
+    "a footer of means": CLEAN + "Promedio,5.4,7.44,3.72,3.72,25.2\n",
     "gzip": gzip.compress(CLEAN.encode()),
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
@@ -94,7 +122,9 @@ def test_a_log_as_people_save_it_reads_as_a_clean_one(read, name):
     [
         ("", "is empty"),
         (HEADER, "no rows"),
-        ("time_s,volts\n1,2", "needs current_a, and voltage_v.*'volts'"),
+        ("time_s,watts\n1,2", "needs current_a, and voltage_v.*'watts'.*--map"),
+        ("Time,Current,Voltage\n0.5,1,3.7", "--map time_s"),
+        ("1\t2\n3\t4", "no header"),
         (CLEAN.replace("7.4,", "seven,"), "line 3, column 'voltage_v': 'seven' is not a number"),
         (CLEAN.replace("7.4,", "inf,"), "line 3.*not a number"),
         (CLEAN.replace("7.4,", "7,4,"), "line 3: 7 cells under 6"),
@@ -107,7 +137,10 @@ def test_a_log_as_people_save_it_reads_as_a_clean_one(read, name):
         ("time_s,current_a,voltage_v\n1,,3.7", "current_a is blank in every row"),
         ("time_s,current_a,voltage_v\n1,1,3.7\n,1,3.7", "line 3.*time is blank"),
         (gzip.compress(CLEAN.encode())[:-12], "cut short"),
-        (b"PK\x03\x04", "save the sheet as CSV"),
+        (b"PK\x03\x04", "workbook is damaged"),
+        (workbook(A=SHEET, B=SHEET), "'A' and 'B' both fit.*--sheet"),
+        (workbook(A={0: ["x"], 1_000_000: [None] * 5000 + [1]}), "over the limit"),
+        (CLEAN + "noon,1,7.4,3.7,3.7,25", "line 5.*not a time"),
         ("x" * 200_000, "a line has over"),
     ],
     ids=lambda value: str(value)[:20],
@@ -176,7 +209,7 @@ def test_a_lone_column_keeps_its_decimal_commas(tmp_path):
 def test_a_log_that_does_not_fit_is_refused(tmp_path, layout, start, cause):
     path = write_log(tmp_path / "log.csv", 100, dated=False)
     with pytest.raises(InputError, match=cause):
-        open_playback(path, make_layout(*layout), LogOptions(), start).times_ms(0)
+        open_playback(path, make_layout(*layout), TableOptions(), start).times_ms(0)
 
 
 @pytest.mark.parametrize(
@@ -189,6 +222,88 @@ def test_a_log_that_does_not_fit_is_refused(tmp_path, layout, start, cause):
 )
 def test_a_reversed_current_is_noticed_in_measured_logs(name, layout):
     path = reference(f"data/{name}")
-    open_playback(path, make_layout(*layout), LogOptions(), None)
+    open_playback(path, make_layout(*layout), TableOptions(), None)
     with pytest.raises(InputError, match="leave out --invert-current"):
-        open_playback(path, make_layout(*layout), LogOptions(invert_current=True), None)
+        open_playback(path, make_layout(*layout), TableOptions(invert_current=True), None)
+
+
+def renames(*texts):
+    return tuple(map(Rename.parse, texts))
+
+
+def test_a_mapping_names_columns_and_their_units_and_settles_a_tie(read):
+    saved = "Time,Current,I2,V1,V2\n0:01:00,9,-1500,3705,3700\n"
+    log = read(saved, renames=renames("time_s=time", "current_ma=I2", "cell#_mv=V#"))
+    [reading] = log.readings()
+    assert (log.stated_ms[0], reading.current_a, reading.cell_v) == (60_000, -1.5, (3.705, 3.7))
+
+
+def test_a_file_with_no_header_is_mapped_by_place(read):
+    log = read("0,-1,3.7\n1,-1,3.6\n", renames=renames("time_min=1", "current_a=2", "voltage_v=3"))
+    assert log.stated_ms.tolist() == [0, 60_000]
+
+
+def test_a_sheet_and_a_code_page_can_be_named(read, tmp_path):
+    assert len(read(workbook(A=SHEET, B=SHEET[:-1]), sheet="b")) == 2
+    path = tmp_path / "dos.csv"
+    path.write_bytes("Módulo,t (s),I (A),U (V)\nPeña,0,1,7\n,1,1,7\n7,0,1,7".encode("cp850"))
+    logs = read_logs_by_name(path, TableOptions(encoding="cp850"))
+    assert {name: len(log) for name, log in logs.items()} == {"Peña": 2, "7": 1}
+
+
+def test_a_log_that_spills_to_disk_reads_the_same(tmp_path, monkeypatch):
+    path = write_log(tmp_path / "log.csv", 5000)
+    in_memory = read_log(path)
+    monkeypatch.setattr(spool, "_NUMBERS_IN_MEMORY", 999)
+    spilt = read_log(path)
+    assert spilt.fingerprint == in_memory.fingerprint
+    assert list(spilt.readings()) == list(in_memory.readings())
+
+
+@pytest.mark.parametrize(
+    ("raw", "converted", "quantities"),
+    [
+        ("leaf-cell/raw/cell-discharge-bitrode-3c.csv", "leaf-cell/discharge_3c.csv.gz", ()),
+        (
+            "leaf-modules/raw/module123-irdischarge-65ah-2_75c.csv",
+            "leaf-modules/discharge_2p75c.csv.gz",
+            ("cell_v", "temperatures_c"),
+        ),
+    ],
+)
+def test_a_testers_own_file_reads_as_its_conversion(raw, converted, quantities):
+    saved, clean = (read_log(reference(f"data/{name}")) for name in (raw, converted))
+    assert saved.fingerprint == clean.fingerprint
+    for name in quantities:
+        np.testing.assert_allclose(saved.values[name], clean.values[name])
+
+
+def test_leafspy_reads_as_saved():
+    path = reference("data/app-exports/raw/leafspy_log.csv")
+    log = open_playback(path, make_layout("leaf-lmo", 96, 1, 66), TableOptions(), None).log
+    first = next(log.readings())
+    assert (len(log), log.stated_ms[0]) == (243, 1580372664000)
+    assert (first.current_a, first.voltage_v, len(first.cell_v)) == (-37.805, 390.62, 96)
+    assert (first.cell_v[0], first.bms_soc) == pytest.approx((4.071, 0.970584))
+    assert first.temperatures_c == (10.9, 10.4, None, 9.6)
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("app-exports/raw/victronconnect_SolarHistory.csv", "needs current_a, and voltage_v"),
+        ("leaf-cell/raw/cell-discharge-temperature-3c.lvm", "needs a timestamp.*no header"),
+        ("prius-nimh-pack/raw/output3.csv", "needs a timestamp.*'Bty_Curr'.*--map"),
+    ],
+)
+def test_other_raw_files_are_told_what_they_lack(name, cause):
+    with pytest.raises(InputError, match=cause):
+        read_log(reference(f"data/{name}"))
+
+
+def test_the_prius_logger_reads_with_a_mapping():
+    mapping = renames("time_s=eng2ert", "current_a=Bty_Curr", "block#_v=m#v")
+    options = TableOptions(renames=mapping, invert_current=True)
+    path = reference("data/prius-nimh-pack/raw/output3.csv")
+    first = next(open_playback(path, make_layout("prius-nimh", 20), options, None).log.readings())
+    assert (first.current_a, len(first.cell_v)) == (pytest.approx(-6.27), 10)

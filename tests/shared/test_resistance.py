@@ -4,7 +4,7 @@ import pytest
 from packlife_shared.pack import make_layout
 from packlife_shared.playback import open_playback
 from packlife_shared.records import Reading
-from packlife_shared.tables.log import LogOptions
+from packlife_shared.tables.options import TableOptions
 from tests.support.reference import reference
 from tests.support.watching import Watcher
 
@@ -23,7 +23,7 @@ def switching(ohms):
 def test_the_blocks_of_a_real_prius_pack(drive):
     """The data's own notes give 15 to 22 mΩ, with block 5 lowest and block 6 highest."""
     log = reference(f"data/prius-nimh-pack/drive_{drive}.csv")
-    played = open_playback(log, make_layout("prius-nimh", 20), LogOptions(), "2026-01-01T00:00Z")
+    played = open_playback(log, make_layout("prius-nimh", 20), TableOptions(), "2026-01-01T00:00Z")
     *_, ohms = (one.cell_ohm for one, _ in played.play(played.times_ms(0)) if one.cell_ohm)
     assert (np.argmin(ohms) + 1, np.argmax(ohms) + 1) == (5, 6)
     assert 0.015 < min(ohms) < max(ohms) < 0.023

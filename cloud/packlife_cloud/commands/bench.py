@@ -10,21 +10,27 @@ import typer
 from packlife_cloud.analysis.rainflow import count_cycles, equivalent_cycles
 from packlife_shared.command import JsonOption
 from packlife_shared.errors import InputError
-from packlife_shared.playback import DecimalOption
+from packlife_shared.tables.options import (
+    AS_SAVED,
+    FOR_TABLES,
+    TableOptions,
+    reads_tables,
+)
 from packlife_shared.tables.table import read_column
 
 
+@reads_tables(*FOR_TABLES)
 def rainflow(
     file: Annotated[Path, typer.Argument(help="A table, gzipped or not.")],
     column: Annotated[str, typer.Option(metavar="NAME", help="The column to count.")],
     gate: Annotated[float, typer.Option(help="Leave out cycles with a smaller range.")] = 0.0,
-    decimal: DecimalOption = None,
+    reading: TableOptions = AS_SAVED,
     as_json: JsonOption = False,
 ) -> None:
     """Count the cycles in one column, by ASTM E1049 rainflow, in the order of the rows."""
     if not 0 <= gate < math.inf:
         raise InputError(f"--gate must be zero or more, not {gate:g}")
-    cycles = count_cycles(read_column(file, column, decimal), gate)
+    cycles = count_cycles(read_column(file, column, reading), gate)
     total = equivalent_cycles(cycles)
     if not math.isfinite(total + sum(cycle.mean for cycle in cycles)):
         raise InputError(f"{file}: the numbers in column {column!r} are too large to count")

@@ -11,7 +11,12 @@ from packlife_cloud.output import print_rows
 from packlife_cloud.saved import load_model, save_model
 from packlife_shared import command
 from packlife_shared.errors import InputError
-from packlife_shared.playback import DecimalOption
+from packlife_shared.tables.options import (
+    AS_SAVED,
+    FOR_TABLES,
+    TableOptions,
+    reads_tables,
+)
 
 log = logging.getLogger(__name__)
 app = command.new_app("Predict cells' cycle lives from their first cycles.")
@@ -25,23 +30,24 @@ CurvesOption = Annotated[
 
 
 @app.command()
+@reads_tables(*FOR_TABLES)
 def train(
     capacity: CapacityArgument,
     lives: Annotated[Path, typer.Option(metavar="FILE", help="A table of cell and cycle_life.")],
     early_cycles: Annotated[int, typer.Option(min=10, max=100_000, help="No later cycle is read.")],
     out: Annotated[Path, typer.Option(metavar="MODEL", help="Where to save the model.")],
     curves: CurvesOption = None,
-    decimal: DecimalOption = None,
+    reading: TableOptions = AS_SAVED,
     as_json: command.JsonOption = False,
 ) -> None:
     """Learn from cells that have reached the end of their lives."""
     from packlife_cloud.early_life import model  # late: scikit-learn is slow to load
 
     trained = model.train(
-        read_capacities(capacity, decimal),
-        read_lives(lives, decimal=decimal),
+        read_capacities(capacity, reading),
+        read_lives(lives, options=reading),
         early_cycles,
-        read_curves(curves, decimal) if curves else None,
+        read_curves(curves, reading) if curves else None,
     )
     save_model(out, trained)
     rows = [
@@ -56,11 +62,12 @@ def train(
 
 
 @app.command()
+@reads_tables(*FOR_TABLES)
 def predict(
     capacity: CapacityArgument,
     model_file: Annotated[Path, typer.Option("--model", metavar="MODEL", help="From `train`.")],
     curves: CurvesOption = None,
-    decimal: DecimalOption = None,
+    reading: TableOptions = AS_SAVED,
     as_json: command.JsonOption = False,
 ) -> None:
     """Give each cell's cycle life, with a 90 % band."""
@@ -68,8 +75,8 @@ def predict(
 
     found = model.predict(
         load_model(model_file, model.LifeModel),
-        read_capacities(capacity, decimal),
-        read_curves(curves, decimal) if curves else None,
+        read_capacities(capacity, reading),
+        read_curves(curves, reading) if curves else None,
     )
     refused = [one for one in found if one.cycle_life is None]
     if len(refused) == len(found):

@@ -24,6 +24,12 @@ from packlife_shared.broker import BrokerAddress
 from packlife_shared.errors import InputError
 from packlife_shared.pack import check_pack_id, make_layout
 from packlife_shared.profiles import BUILT_IN
+from packlife_shared.tables.options import (
+    AS_SAVED,
+    FOR_LOGS,
+    TableOptions,
+    reads_tables,
+)
 from packlife_shared.tables.times import find_zone
 
 
@@ -134,6 +140,7 @@ def prices(
         print("No prices are set, so the profiles' own are used.")
 
 
+@reads_tables(*FOR_LOGS, "temperature_c")
 def import_(
     log: Annotated[Path, typer.Argument(help="A log of time, current and voltage.")],
     pack: Annotated[str, typer.Option("--pack", help="The pack's id. A new one is registered.")],
@@ -143,17 +150,12 @@ def import_(
     strings: command.StringsOption = 1,
     capacity_ah: command.CapacityOption = None,
     start: playback.StartOption = None,
-    temperature_c: playback.TemperatureOption = None,
-    timezone: playback.TimezoneOption = None,
-    date_order: playback.DateOrderOption = None,
-    decimal: playback.DecimalOption = None,
-    invert_current: playback.InvertOption = False,
+    reading: TableOptions = AS_SAVED,
     as_json: command.JsonOption = False,
 ) -> None:
     """Store and analyse a recorded log. Importing it twice changes nothing."""
     entry = Pack(check_pack_id(pack), make_layout(profile, series, strings, capacity_ah))
-    options = playback.log_options(temperature_c, timezone, date_order, decimal, invert_current)
-    played = playback.open_playback(log, entry.layout, options, start)
+    played = playback.open_playback(log, entry.layout, reading, start)
     with Home(home).database() as connection:
         with transaction(connection), command.progress_bars() as bars:
             bar = bars.add_task(f"Importing {log.name}", total=len(played.log))

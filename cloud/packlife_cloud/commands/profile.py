@@ -12,11 +12,18 @@ from typer.core import TyperCommand
 
 from packlife_cloud.files import write_whole
 from packlife_cloud.fitting.runs import Run, has_temperature, to_run
-from packlife_shared import command, playback
+from packlife_shared import command
 from packlife_shared.errors import InputError
 from packlife_shared.pack import check_capacity
 from packlife_shared.profiles.writing import to_toml
 from packlife_shared.tables.log import Log, read_log
+from packlife_shared.tables.options import (
+    AS_SAVED,
+    FOR_LOGS,
+    TableOptions,
+    check_temperature,
+    reads_tables,
+)
 
 if TYPE_CHECKING:
     from packlife_cloud.fitting.profile import Fitted
@@ -47,6 +54,7 @@ class _TakesLists(TyperCommand):
 
 
 @app.command(cls=_TakesLists)
+@reads_tables(*FOR_LOGS)
 def fit(
     context: typer.Context,
     chemistry: Annotated[
@@ -63,10 +71,7 @@ def fit(
         typer.Option(metavar="X ...", help="The air's, for each log in the order named."),
     ] = None,
     credit: Annotated[str, typer.Option(help="Who measured it, for the profile's sources.")] = "",
-    timezone: playback.TimezoneOption = None,
-    date_order: playback.DateOrderOption = None,
-    decimal: playback.DecimalOption = None,
-    invert_current: playback.InvertOption = False,
+    reading: TableOptions = AS_SAVED,
     as_json: command.JsonOption = False,
 ) -> None:
     """Make a profile from laboratory logs of one cell or module."""
@@ -80,9 +85,8 @@ def fit(
         or out.resolve() in map(Path.resolve, ocv + log)
     ):
         raise InputError(f"--out {out}: name a new .toml file")
-    options = playback.log_options(None, timezone, date_order, decimal, invert_current)
     paths = {"--ocv": iter(ocv), "--log": iter(log)}
-    logs = [(flag, read_log(next(paths[flag]), options)) for flag in context.meta[_ORDER]]
+    logs = [(flag, read_log(next(paths[flag]), reading)) for flag in context.meta[_ORDER]]
     runs: dict[str, list[Run]] = {flag: [] for flag in paths}
     for (flag, one), air_c in zip(logs, _temperatures(logs, temperature_c or []), strict=True):
         if air_c is None and not has_temperature(one):
@@ -97,7 +101,7 @@ def fit(
 def _temperatures(logs: list[tuple[str, Log]], given: list[float]) -> list[float | None]:
     """One for every log, for every log that has none, for every --log, or one for all."""
     for air_c in given:
-        playback.check_temperature(air_c)
+        check_temperature(air_c)
     if len(given) <= 1:
         return [given[0] if given else None] * len(logs)
     for takers in (

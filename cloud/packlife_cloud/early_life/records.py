@@ -7,10 +7,13 @@ import numpy as np
 
 from packlife_shared.estimators.circuit import Floats
 from packlife_shared.tables.fields import Field, read_fields
-from packlife_shared.tables.numbers import DecimalMark
-from packlife_shared.tables.units import AMP_HOURS, PLAIN, VOLTS
+from packlife_shared.tables.options import (
+    AS_SAVED,
+    TableOptions,
+)
+from packlife_shared.tables.units import AMP_HOURS, NAMES, PLAIN, VOLTS
 
-CELL = Field("cell", "(?:cell|celda)(?:_id|_name)?")
+CELL = Field("cell", NAMES)
 _CAPACITY = (
     CELL,
     Field("cycle", "(?:cycle|ciclo)(?:_index|_number|_no)?", PLAIN),
@@ -44,8 +47,8 @@ class Curves(NamedTuple):
     """By cycle."""
 
 
-def read_capacities(path: Path, decimal: DecimalMark | None = None) -> dict[str, Capacities]:
-    table = read_fields(path, _CAPACITY, decimal)
+def read_capacities(path: Path, options: TableOptions = AS_SAVED) -> dict[str, Capacities]:
+    table = read_fields(path, _CAPACITY, options)
     cycle, discharge_ah = table.numbers["cycle"], np.abs(table.numbers["discharge_capacity_ah"])
     charge_ah = table.numbers.get("charge_capacity_ah", np.full(len(cycle), np.nan))
     table.require(cycle >= 0, "a cycle's number cannot be negative")
@@ -63,9 +66,9 @@ def read_capacities(path: Path, decimal: DecimalMark | None = None) -> dict[str,
     return records
 
 
-def read_curves(path: Path, decimal: DecimalMark | None = None) -> dict[str, Curves]:
+def read_curves(path: Path, options: TableOptions = AS_SAVED) -> dict[str, Curves]:
     """A curve with a blank in it is left out."""
-    table = read_fields(path, _CURVES, decimal)
+    table = read_fields(path, _CURVES, options)
     voltage_v, curves = table.numbers["voltage_v"], {}
     for cell, rows in table.rows_by("cell").items():
         rows = rows[np.argsort(voltage_v[rows], kind="stable")]
@@ -76,11 +79,11 @@ def read_curves(path: Path, decimal: DecimalMark | None = None) -> dict[str, Cur
 
 
 def read_lives(
-    path: Path, column: str = "cycle_life|life|vida(?:_util)?", decimal: DecimalMark | None = None
+    path: Path, column: str = "cycle_life|life|vida(?:_util)?", options: TableOptions = AS_SAVED
 ) -> dict[str, float]:
     """A cell with a blank has not yet died, and is left out."""
     table = read_fields(
-        path, (CELL, Field("cycle_life", column, PLAIN, may_be_blank=True)), decimal
+        path, (CELL, Field("cycle_life", column, PLAIN, may_be_blank=True)), options
     )
     lives = table.numbers["cycle_life"]
     table.require(~(lives <= 0), "a life must be more than zero")

@@ -1,19 +1,24 @@
 """Reads a table of named things, such as cells or modules, by the fields that are wanted of it."""
 
 import logging
+import unicodedata
 from array import array
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from packlife_shared.errors import InputError
+from packlife_shared.tables.headers import plain_name
 from packlife_shared.tables.log_columns import Source
 from packlife_shared.tables.numbers import DecimalMark, parse_number
-from packlife_shared.tables.table import FOOTER_LINES, Table, open_table, plain_name
+from packlife_shared.tables.options import AS_SAVED, TableOptions
+from packlife_shared.tables.table import FOOTER_LINES, Table, open_table
+from packlife_shared.tables.times import DateOrder, find_date_order, parse_day
 from packlife_shared.tables.units import PLAIN, Units, match_header
 
 log = logging.getLogger(__name__)
@@ -51,6 +56,17 @@ class Fields:
             rows[text].append(row)
         return {text: np.array(found) for text, found in rows.items()}
 
+    def days(self, name: str, order: DateOrder | None) -> list[date | None]:
+        """A field of text, read as dates."""
+        texts = self.texts.get(name, [""] * len(self.lines))
+        order, days = order or find_date_order(texts), list[date | None]()
+        for row, text in enumerate(texts):
+            try:
+                days.append(parse_day(text, order) if text else None)
+            except (ValueError, OverflowError) as error:
+                raise self.fault(row, f"{name}: {error}") from None
+        return days
+
     def fault(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
 
@@ -59,27 +75,34 @@ class Fields:
             raise self.fault(int(is_right.argmin()), cause)
 
 
-def read_fields(path: Path, fields: Sequence[Field], decimal: DecimalMark | None = None) -> Fields:
+def read_fields(path: Path, fields: Sequence[Field], options: TableOptions = AS_SAVED) -> Fields:
     def what_is_missing(header: list[str]) -> str | None:
         found = {field for field, _ in _find(header, fields)}
         missing = [field.name for field in fields if field.needed and field not in found]
         return f"it needs a column for {', '.join(missing)}" if missing else None
 
-    table = open_table(path, what_is_missing)
-    found = _find(table.header, fields)
+    table = open_table(path, what_is_missing, options, named_rows=True)
+    fitting = _find(table.header, fields)
+    found = [
+        one
+        for field in fields
+        for one in table.prefer_mapped(
+            [one for one in fitting if one[0] is field], lambda one: one[1].column
+        )
+    ]
     seen: dict[tuple[str, int | None], str] = {}
     for field, source in found:
         header = table.header[source.column]
         if (field.name, source.number) in seen:
             both = f"{seen[field.name, source.number]!r} and {header!r}"
-            raise InputError(f"{path}: both {both} could be {field.name}; remove or rename one")
+            raise InputError(f"{path}: both {both} could be {field.name}; choose with --map")
         seen[field.name, source.number] = header
     numeric = [(field, source) for field, source in found if field.units]
-    mark = table.decimal_mark([source.column for _, source in numeric], decimal)
+    mark = table.decimal_mark([source.column for _, source in numeric], options.decimal)
     result = Fields(path, [], {field.name: [] for field, _ in found if not field.units}, {}, {})
     matrix = np.frombuffer(_read_rows(table, found, mark, result))
     for (field, source), values in zip(
-        numeric, matrix.reshape(len(result.lines), -1).T, strict=True
+        numeric, matrix.reshape(len(result.lines), len(numeric)).T, strict=True
     ):
         if source.number is None:
             result.numbers[field.name] = values
@@ -133,22 +156,31 @@ def _read_rows(
 
 
 def _may_be_footer(cells: list[str]) -> bool:
-    return not any(map(str.strip, cells[1:])) or plain_name(cells[0]).startswith("total")
+    return not any(map(str.strip, cells[1:]))
 
 
 def _value(cell: str, field: Field, source: Source, mark: DecimalMark) -> str | float:
     value: str | float
     if field.units:
-        value = parse_number(cell, mark) * source.scale + source.offset
+        if "pct" in field.units and cell.rstrip().endswith("%"):
+            value = parse_number(cell.rstrip()[:-1], mark) / 100
+        else:
+            value = parse_number(cell, mark) * source.scale + source.offset
         is_blank = value != value
         if abs(value) > _LARGEST:
             raise ValueError(f"{cell!r} is out of range")
     else:
-        value = " ".join(cell.split())
-        value = value[2:-1] if value.startswith('="') and value.endswith('"') else value
+        value = plain_text(cell)
         is_blank = not value
-        if len(value) > MAX_NAME_CHARACTERS or not value.isprintable():
-            raise ValueError(f"it must be plain text of up to {MAX_NAME_CHARACTERS} characters")
     if is_blank and field.needed and not field.may_be_blank:
         raise ValueError("it is blank")
     return value
+
+
+def plain_text(cell: str) -> str:
+    text = " ".join(cell.split())
+    text = text[2:-1] if text.startswith('="') and text.endswith('"') else text
+    text = text[1:] if text.startswith(("'=", "'+", "'-", "'@")) else text  # from our own CSV
+    if len(text) > MAX_NAME_CHARACTERS or not text.isprintable():
+        raise ValueError(f"it must be plain text of up to {MAX_NAME_CHARACTERS} characters")
+    return unicodedata.normalize("NFC", text)

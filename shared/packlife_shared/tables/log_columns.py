@@ -3,11 +3,12 @@
 import re
 from dataclasses import dataclass, field
 
-from packlife_shared.tables.table import plain_name
+from packlife_shared.tables.headers import plain_name
 from packlife_shared.tables.units import (
     AMPS,
     DEGREES,
     FRACTION,
+    NAMES,
     PLAIN,
     SECONDS,
     VOLTS,
@@ -15,14 +16,22 @@ from packlife_shared.tables.units import (
     match_header,
 )
 
-_PLACE = "(?:(?:pack|battery)_)?"
+_PLACE = "(?:(?:pack|battery|batt?|total|module)_)?"
+_OF_IT = "(?:_(?:de_la_|del?_)?(?:bateria|paquete|banco|modulo|total))?"
+_TAP = r"(?:cell|block|module|celda|bloque|modulo)(?:_voltage)?_?(?P<number>\d+)(?:_voltage)?"
 
 # In order of precedence: a header is the first of these that it fits.
 _QUANTITIES: tuple[tuple[str, str, Units], ...] = (
-    ("time_s", "(?:(?:elapsed|test|total)_)?(?:time|tiempo|t)", SECONDS),
-    ("current_a", f"{_PLACE}(?:current|corriente)", AMPS),
-    ("voltage_v", f"{_PLACE}(?:voltage|voltaje|tension)", VOLTS),
-    ("cell_v", r"(?:cell|block|module|celda|bloque|modulo)_?(?P<number>\d+)(?:_voltage)?", VOLTS),
+    (
+        "time_s",
+        "(?:(?:elapsed|test|total|run)_)?(?:time|tiempo|t)(?:_transcurrido)?|elapsed",
+        SECONDS,
+    ),
+    ("current_a", f"{_PLACE}(?:current|corriente|intensidad|amps){_OF_IT}", AMPS),
+    ("current_a", "i(?=_m?a)", AMPS),
+    ("voltage_v", f"{_PLACE}(?:voltage|voltaje|tension|volts){_OF_IT}", VOLTS),
+    ("voltage_v", "[uv](?=_m?v)", VOLTS),
+    ("cell_v", f"(?:(?:voltage|voltaje|tension)_(?:de_(?:la_)?)?)?{_TAP}", VOLTS),
     (
         "ambient_c",
         "ambient(?:_temp(?:erature)?)?|(?:temperatura_)?ambiente|chamber|intake_air",
@@ -33,9 +42,11 @@ _QUANTITIES: tuple[tuple[str, str, Units], ...] = (
     ("charge_ah", "charge", {"ah": (1, 0), "mah": (0.001, 0)}),
     ("grid_present", "grid_present", PLAIN),
 )
-_TIMESTAMP = re.compile(r"(time_?stamp|date_?time|fecha_(y_)?hora|epoch)(_(utc|local|s|ms))?")
+_TIMESTAMP = re.compile(
+    r"(time_?stamp|date_?time|fecha_(y_)?hora|marca_de_tiempo|(epoch|unix)(_time)?)(_(utc|local|s|ms))?"
+)
 _DATE = re.compile(r"(date|fecha)(_utc|_local)?")
-_TIME_OF_DAY = re.compile(r"(time|hora)(_utc|_local)?")
+_TIME_OF_DAY = re.compile(r"(time|hora|tiempo)(_utc|_local)?")
 LISTS = ("cell_v", "temperatures_c")
 
 
@@ -47,6 +58,8 @@ class Source:
     scale: float
     offset: float
     number: int | None = None
+    unsigned: bool = False
+    """A minus sign means something else here."""
 
 
 @dataclass
@@ -54,6 +67,8 @@ class LogColumns:
     timestamp: list[int] = field(default_factory=list)
     """One column, or a date and a time of day."""
     in_utc: bool = False
+    names: list[int] = field(default_factory=list)
+    """Columns that may tell one cell or module from another."""
     sources: dict[str, list[Source]] = field(default_factory=dict)
 
     def what_is_missing(self) -> str | None:
@@ -68,7 +83,10 @@ class LogColumns:
 
 def recognise(header: list[str]) -> LogColumns:
     names = [plain_name(cell) for cell in header]
-    found = LogColumns()
+    if found := _leafspy(names):
+        return found
+    names = _bitrode_names(names)
+    found = LogColumns(names=[n for n, name in enumerate(names) if re.fullmatch(NAMES, name)])
     for column, name in enumerate(names):
         for quantity, stem, units in _QUANTITIES:
             if match := match_header(name, stem, units):
@@ -83,3 +101,32 @@ def recognise(header: list[str]) -> LogColumns:
     found.timestamp = first(_TIMESTAMP) or first(_DATE) + first(_TIME_OF_DAY)
     found.in_utc = any(names[column].endswith("_utc") for column in found.timestamp)
     return found
+
+
+def _leafspy(names: list[str]) -> LogColumns | None:
+    """LeafSpy counts discharge as positive, and marks a balancing cell with a minus sign."""
+    if not {"gids", "pack_volts", "pack_amps"} <= set(names):
+        return None
+    clock = [names.index(name) for name in ("epoch_time", "date_time") if name in names]
+    found = LogColumns(timestamp=clock[:1])
+    for quantity, pattern, scale in (
+        ("current_a", "pack_amps", -1),
+        ("voltage_v", "pack_volts", 1),
+        ("cell_v", r"cp(\d{1,3})", 0.001),
+        ("temperatures_c", r"pack_t(\d)_c", 1),
+        ("bms_soc", "soc", 1e-6),
+    ):
+        for column, name in enumerate(names):
+            if match := re.fullmatch(pattern, name):
+                number = int(match[1]) if match.groups() else None
+                source = Source(column, scale, 0, number, unsigned=quantity == "cell_v")
+                found.sources.setdefault(quantity, []).append(source)
+    return found
+
+
+def _bitrode_names(names: list[str]) -> list[str]:
+    """Bitrode's module testers give no units, and call their channels A1, A2 and so on."""
+    if not {"total_time", "step_time", "amp_hours"} <= set(names):
+        return names
+    names = [re.sub(r"^(cell_voltage|temperature)_a(\d+)$", r"\1_\2", name) for name in names]
+    return ["time_s" if name == "total_time" else name for name in names]

@@ -15,6 +15,12 @@ _GROUPED = {
 }
 
 
+class Exact(str):
+    """A number from a workbook, which has a decimal point whatever the cells of text have."""
+
+    __slots__ = ()
+
+
 class DecimalMark(StrEnum):
     POINT = "point"
     COMMA = "comma"
@@ -26,7 +32,7 @@ def find_decimal_mark(cells: Iterable[str], delimiter: str) -> DecimalMark | Non
     doubtful = set()
     for cell in cells:
         text = cell.translate(_TIDY).strip()
-        if match := _HAS_DECIMAL.fullmatch(text):
+        if not isinstance(cell, Exact) and (match := _HAS_DECIMAL.fullmatch(text)):
             mark = match[1]
             if _THOUSANDS.fullmatch(text):
                 doubtful.add(mark)
@@ -39,9 +45,13 @@ def find_decimal_mark(cells: Iterable[str], delimiter: str) -> DecimalMark | Non
     return DecimalMark.COMMA if delimiter == ";" and "." not in doubtful else None
 
 
+def is_blank(cell: str) -> bool:
+    return cell.strip().lower() in _BLANKS
+
+
 def parse_number(cell: str, mark: DecimalMark) -> float:
     """NaN for a blank. Raises ValueError for anything that is not one finite number."""
-    if mark is DecimalMark.POINT:
+    if mark is DecimalMark.POINT or isinstance(cell, Exact):
         try:
             value = float(cell)
         except ValueError:
@@ -52,7 +62,7 @@ def parse_number(cell: str, mark: DecimalMark) -> float:
     text = cell.translate(_TIDY).strip()
     if text.startswith('="') and text.endswith('"'):  # how spreadsheets protect a number as text
         text = text[2:-1]
-    if text.lower() in _BLANKS:
+    if is_blank(text):
         return math.nan
     decimal, grouping = (".", ",") if mark is DecimalMark.POINT else (",", ".")
     if _GROUPED[decimal].fullmatch(text):

@@ -12,6 +12,7 @@ from packlife_shared.errors import InputError
 
 MAX_TEXT_BYTES = 2 << 30
 """Unpacked. A year of 10 s data from 16 cells is about 0.5 GiB."""
+MAX_LINES = 20_000_000
 MAX_LINE_CHARACTERS = 100_000
 _CHUNK_BYTES = 1 << 20
 _MARKS = (
@@ -35,11 +36,11 @@ def marked_encoding(start: bytes) -> str | None:
     return None
 
 
-def read_lines(path: Path) -> Iterator[str]:
+def read_lines(path: Path, encoding: str | None = None) -> Iterator[str]:
     try:
         if path.exists() and not (path.is_file() or path.is_dir()):
             raise InputError(f"{path}: not a regular file; save the table to a file first")
-        encoding = _survey(path)
+        encoding = _survey(path, encoding)
         with io.TextIOWrapper(_open(path), encoding, errors="replace", newline="") as text:
             while line := text.readline(MAX_LINE_CHARACTERS):
                 if len(line) == MAX_LINE_CHARACTERS:
@@ -58,7 +59,7 @@ def _open(path: Path) -> IO[bytes]:
     return cast(IO[bytes], gzip.open(path)) if gzipped else path.open("rb")
 
 
-def _survey(path: Path) -> str:
+def _survey(path: Path, code_page: str | None) -> str:
     """Check the size before any parsing, and settle the encoding from the whole file."""
     too_large = InputError(
         f"{path}: over the limit of {MAX_TEXT_BYTES >> 30} GiB of text; split it"
@@ -68,17 +69,20 @@ def _survey(path: Path) -> str:
     with _open(path) as file:
         chunk = file.read(_CHUNK_BYTES)
         if chunk.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            raise InputError(f"{path}: this is a workbook or an archive; save the sheet as CSV")
-        encoding, size = marked_encoding(chunk), 0
+            raise InputError(f"{path}: a workbook or an archive where text was expected; unpack it")
+        encoding, size, lines = marked_encoding(chunk), 0, 0
         utf8 = codecs.getincrementaldecoder("utf-8")()
         while chunk:
             size += len(chunk)
             if size > MAX_TEXT_BYTES:
                 raise too_large
-            if encoding is None:
+            lines += chunk.count(b"\n")
+            if lines > MAX_LINES:
+                raise InputError(f"{path}: over the limit of {MAX_LINES} lines; split it")
+            if encoding is None and not (chunk.isascii() and not utf8.getstate()[0]):
                 try:
                     utf8.decode(chunk)
                 except UnicodeDecodeError:
-                    encoding = "cp1252"
+                    encoding = code_page or "cp1252"
             chunk = file.read(_CHUNK_BYTES)
     return encoding or "utf-8"

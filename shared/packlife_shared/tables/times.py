@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, date, datetime, timedelta, tzinfo
 from enum import StrEnum
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -38,6 +38,8 @@ def find_zone(name: str) -> ZoneInfo:
 def find_date_order(cells: Iterable[str]) -> DateOrder | None:
     """The order that the first telling date shows: a 13 or more can only be a day."""
     for cell in cells:
+        if not cell.strip():
+            continue
         match = _WRITTEN.fullmatch(cell.strip().lower())
         if not match or len(match["a"]) == 4 or not match["b"].isdigit():
             return None
@@ -73,8 +75,23 @@ def parse_time_ms(
     return second_ms if repeated else first_ms
 
 
+def parse_day(cell: str, order: DateOrder | None) -> date:
+    """The date as it is written, whatever its time or zone."""
+    try:
+        return datetime.fromisoformat(cell.strip()).date()
+    except ValueError:
+        if not _WRITTEN.fullmatch(cell.strip().lower()):
+            raise ValueError(f"{cell[:40]!r} is not a date such as 2026-03-01") from None
+        return _parse_written(cell.strip(), order).date()
+
+
 def _parse_written(text: str, order: DateOrder | None) -> datetime:
     match = _WRITTEN.fullmatch(text.lower())
+    if re.fullmatch(r"[\d.,]+|\d+:\d\d:[\d.,]+", text):
+        raise ValueError(
+            f"{text[:40]!r} is not a time with a date; if it is the time since the start, "
+            "give its unit with --map time_s=HEADER (or time_ms, time_min, time_h)"
+        )
     if not match or not (match["b"].isdigit() or match["b"] in _MONTHS):
         raise ValueError(f"{text[:40]!r} is not a time such as 2026-03-01T14:30:00Z")
     a, b, c = int(match["a"]), _MONTHS.get(match["b"]) or int(match["b"]), int(match["c"])
