@@ -28,7 +28,7 @@ check: .venv/dev.installed
 
 # Every benchmark runs, and any miss fails the whole.
 bench: .venv/dev.installed
-	@missed=0; for name in $(or $(ARGS),estimators year balancing capacity life forecast faults); do \
+	@missed=0; for name in $(or $(ARGS),estimators year balancing capacity life forecast faults assays); do \
 		OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.$$name || missed=1; done; exit $$missed
 
 # For `deploy/install.sh --wheels`: 64-bit Pi OS 12 has Python 3.11, and 13 has 3.13. It fails if

@@ -1,11 +1,13 @@
 """Fixtures. Tests that use `backend` run once on each pair of services that this machine has."""
 
+import json
 import os
 from contextlib import ExitStack
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from packlife_cloud.commands import make_app
 from packlife_cloud.store.database import connect
 from packlife_cloud.store.schema import migrate
 from tests.support import services
@@ -112,3 +114,24 @@ def fleet(backend, tmp_path):
 def embedded_fleet(tmp_path):
     with Fleet(tmp_path, {}) as started:
         yield started
+
+
+@pytest.fixture
+def packlife(capsys):
+    """The command, in this process. It returns what was printed, read as JSON if it is."""
+
+    def call(*arguments):
+        capsys.readouterr()
+        make_app(arguments[0])(list(map(str, arguments)), standalone_mode=False)
+        printed = capsys.readouterr().out
+        return json.loads(printed) if "--json" in arguments else printed
+
+    return call
+
+
+@pytest.fixture
+def programme(packlife, empty_database_url, tmp_path, monkeypatch):
+    """The same, with a database."""
+    monkeypatch.setenv("PACKLIFE_DATABASE_URL", empty_database_url)
+    monkeypatch.setenv("PACKLIFE_HOME", str(tmp_path / "home"))
+    return packlife

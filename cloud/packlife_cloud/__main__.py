@@ -1,12 +1,14 @@
+import sys
+
 import typer
 
 from packlife_shared import command
 
 
 def _load_app() -> typer.Typer:
-    from packlife_cloud.commands import app  # late, so that a missing extra can be explained
+    from packlife_cloud.commands import make_app  # late, so that a missing extra is explained
 
-    return app
+    return make_app(sys.argv[1] if sys.argv[1:] else None)
 
 
 def main() -> None:

@@ -1,10 +1,12 @@
 """Brings one pack's results up to date with its changed days."""
 
+from collections.abc import Mapping
 from datetime import date
 
 from packlife_cloud.analysis.assessment import assess
 from packlife_cloud.analysis.day.evidence import summarise_day
-from packlife_cloud.store import assessments, days, packs, peers, queue
+from packlife_cloud.analysis.service import Service
+from packlife_cloud.store import assessments, days, modules, packs, peers, queue
 from packlife_cloud.store.database import Connection, day_bounds
 from packlife_cloud.store.packs import Pack
 
@@ -14,11 +16,12 @@ def analyse_pack(connection: Connection, pack_id: str) -> None:
     pack = packs.find(connection, pack_id)
     assert pack is not None
     marked = queue.take_changed_days(connection, pack_id)
-    if changed := [day for day in marked if _summarise(connection, pack, day)]:
-        _work_through(connection, pack, changed[0])
+    services = modules.services(connection, pack_id)
+    if changed := [day for day in marked if _summarise(connection, pack, day, day in services)]:
+        _work_through(connection, pack, changed[0], services)
 
 
-def _summarise(connection: Connection, pack: Pack, day: date) -> bool:
+def _summarise(connection: Connection, pack: Pack, day: date, is_serviced: bool) -> bool:
     """False for a day with nothing in it, which was marked for its lead-in alone."""
     evidence = summarise_day(
         round(day_bounds(day)[0].timestamp() * 1000),
@@ -28,13 +31,15 @@ def _summarise(connection: Connection, pack: Pack, day: date) -> bool:
     )
     has_more = bool(evidence.stretches)
     evidence.stretches += days.dropped_stretches(connection, pack.pack_id, day, has_more=has_more)
-    if not evidence.stretches and evidence.alarms_active is None:
+    if not evidence.stretches and evidence.alarms_active is None and not is_serviced:
         return False
     days.save(connection, pack.pack_id, day, evidence)
     return True
 
 
-def _work_through(connection: Connection, pack: Pack, first_changed: date) -> None:
+def _work_through(
+    connection: Connection, pack: Pack, first_changed: date, services: Mapping[date, Service]
+) -> None:
     pack_id, subject = pack.pack_id, packs.subject(connection, pack)
     memory = assessments.resume(connection, pack_id, first_changed)
     resumed_on, last_day = memory.day or date.min, days.last_day(connection, pack_id)
@@ -42,6 +47,8 @@ def _work_through(connection: Connection, pack: Pack, first_changed: date) -> No
     for day, evidence in days.evidence_after(connection, pack_id, resumed_on):
         is_lasting = (memory.day or day).toordinal() // every < day.toordinal() // every
         cycles = memory.absorb(day, evidence, pack.layout)
+        if day in services:
+            memory.note_service(services[day], subject)
         verdict = memory.conclude(subject)
         changes += [verdict.advice] * (verdict.advice.since == day)
         assessments.save_day(connection, pack_id, evidence, cycles, memory, verdict)

@@ -43,18 +43,20 @@ class Regression(Section):
         return self
 
     @classmethod
-    def fit(cls, features: Floats, targets: Floats, groups: Sequence[str]) -> tuple[Self, Floats]:
-        """Also returns each row's estimate with its whole group left out."""
+    def fit(
+        cls, features: Floats, targets: Floats, groups: Sequence[str], *, rescale: bool = True
+    ) -> tuple[Self, Floats, Floats]:
+        """Also returns each row's estimate and its doubt, with its whole group left out."""
         centre, scale = features.mean(axis=0), features.std(axis=0)
         scale = np.where(scale > 1e-9 * (1 + np.abs(centre)), scale, 1 + np.abs(centre))
+        scale = scale if rescale else np.full(len(scale), scale.mean())
         rows = ((features - centre) / scale).clip(-_CLIP_SIGMAS, _CLIP_SIGMAS).round(6)
         target_scale = max(float(targets.std()), 1e-6)
         scaled = (targets - targets.mean()) / target_scale
         kernel = _kernel(1.0, 2 * rows.shape[1] ** 0.5, 0.02, 0.1)
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", ConvergenceWarning
-            )  # a term at its floor is just unused
+            # A term at its floor is just unused.
+            warnings.simplefilter("ignore", ConvergenceWarning)
             kernel = GaussianProcessRegressor(kernel).fit(rows, scaled).kernel_
         inverse, names = np.linalg.inv(kernel(rows)), np.array(groups)
         weights, misses, sigmas = inverse @ scaled, np.zeros(len(rows)), np.zeros(len(rows))
@@ -76,7 +78,7 @@ class Regression(Section):
             noise_variance=noise,
             band_scale=max(0.1, float(np.quantile(np.abs(misses) / sigmas, level)) / Z_90),
         )
-        return model, targets - misses * target_scale
+        return model, targets - misses * target_scale, sigmas * target_scale * model.band_scale
 
     def predict(self, features: Floats) -> tuple[Floats, Floats]:
         """Each row's estimate and its standard deviation."""

@@ -1,6 +1,7 @@
 """Trained models and calibrations on disk: versioned JSON, never a pickle."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -17,6 +18,13 @@ ModelT = TypeVar("ModelT", bound=BaseModel)
 
 def save_model(path: Path, model: BaseModel) -> None:
     write_whole(path, model.model_dump_json() + "\n")
+
+
+def is_model(path: Path) -> bool:
+    """As opposed to a table."""
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(100).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
+    return False
 
 
 def load_model(path: Path, model: type[ModelT]) -> ModelT:

@@ -43,7 +43,7 @@ def test_a_real_homes_month(fleet):
     assert [status["imported"][key] for key in RESULTS] == [home[key] for key in RESULTS]
     fleet.run("report", "--out", fleet.folder / "report.html")
     for page in ((fleet.folder / "report.html").read_text(), fleet.get("/")[1]):
-        assert "cell 27, the weakest" in page
+        assert "Red is the weakest" in page
         assert f"<dd>{home['equivalent_cycles']:.1f}</dd>" in page
 
 

@@ -15,6 +15,7 @@ from packlife_cloud.analysis.health.state import Baseline, Health, HealthEvidenc
 from packlife_cloud.analysis.health.swings import Swing
 from packlife_cloud.analysis.life.trend import Point, Trend
 from packlife_cloud.analysis.life.usage import Usage, expected_fade
+from packlife_cloud.analysis.service import Service
 from packlife_cloud.analysis.stress import Signal, SocCycle, Stress, bin_of
 from packlife_cloud.analysis.subject import Subject
 from packlife_cloud.analysis.tracks import LONGEST_SWING_S, Track
@@ -97,6 +98,17 @@ class Memory(BaseModel):
         self._note_strain(day, evidence, today)
         return cycles
 
+    def note_service(self, service: Service, subject: Subject) -> None:
+        """Call it after that day's `absorb`: the hour is not known, so the whole day is let go."""
+        self.evidence.forget(service.taps(subject, self.evidence.units_per_tap), self.now_ms)
+        for track in self.tracks:
+            track.anchors, track.path = [], []
+        self.advice = None
+        if 2 * len(service.positions) >= subject.modules:  # the typical cell is another now
+            self.trend, self.baseline = Trend(segments=self.trend.segments), Baseline()
+            self.evidence = HealthEvidence(serviced_ms=self.now_ms)
+            self.was_reconditioned = 2 * service.reconditioned >= subject.modules
+
     def plot(self, swing: Swing, layout: Layout) -> None:
         """Put a measurement on the trend, beside what the law had expected by then."""
         law_loss = 0.0
@@ -116,7 +128,7 @@ class Memory(BaseModel):
             setattr(self.baseline, name, getattr(self.baseline, name) or getattr(health, name))
         standing = self.advice.finding.cause if self.advice else None
         findings = rules.find_all(health, self._lately(self.day), subject, standing)
-        self.advice = revise(self.advice, findings[0], self.day, len(self.evidence.swings))
+        self.advice = revise(self.advice, findings[0], self.day, len(self.evidence.since_service))
         return Verdict(health, findings, self.advice)
 
     def _track_for(self, stretch: Stretch) -> Track:

@@ -1,40 +1,35 @@
 """`packlife`. Commands only parse, call and print."""
 
-from packlife_cloud.commands import (
-    bench,
-    dashboards,
-    deployment,
-    life,
-    packs,
-    profile,
-    results,
-    services,
-)
+from importlib import import_module
+
+import typer
+
 from packlife_shared import command
 
-app = command.new_app("Fleet telemetry for household packs made of retired vehicle batteries.")
-app.callback()(command.version_callback)
-app.command()(deployment.init)
-app.command()(deployment.provision)
-app.command()(services.serve)
-app.command()(services.pages)
-app.command()(services.ingest)
-app.command()(services.analyze)
-app.command()(packs.enroll)
-app.command("import")(packs.import_)
-app.command()(packs.prices)
-app.command()(results.status)
-app.command()(results.health)
-app.command()(results.report)
-app.command()(results.export)
-app.command()(results.rejected)
-app.command()(deployment.certificates)
-app.command()(deployment.renew)
-app.command()(deployment.revoke)
-app.command()(deployment.prune)
-app.command()(deployment.backup)
-app.command()(deployment.restore)
-app.command()(bench.rainflow)
-app.add_typer(profile.app, name="profile")
-app.add_typer(life.app, name="life")
-app.add_typer(dashboards.app, name="dashboards")
+_MODULE_BY_COMMAND = {
+    **dict.fromkeys(("init", "provision"), "deployment"),
+    **dict.fromkeys(("serve", "pages", "ingest", "analyze"), "services"),
+    **dict.fromkeys(("enroll", "import", "prices"), "packs"),
+    **dict.fromkeys(("status", "health", "report", "export", "rejected"), "results"),
+    **dict.fromkeys(
+        ("certificates", "renew", "revoke", "prune", "backup", "restore"), "deployment"
+    ),
+    "rainflow": "bench",
+    "load-cycle": "load_cycle",
+}
+_GROUPS = ("assay", "modules", "profile", "life", "dashboards")
+
+
+def make_app(wanted: str | None = None) -> typer.Typer:
+    """With the name of a command, only that one is loaded: all of them take over a second."""
+    app = command.new_app("Fleet telemetry for household packs made of retired vehicle batteries.")
+    app.callback()(command.version_callback)
+    names = [*_MODULE_BY_COMMAND, *_GROUPS]
+    for name in [wanted] if wanted in names else names:
+        module = import_module(f"{__name__}.{_MODULE_BY_COMMAND.get(name, name)}")
+        if name in _GROUPS:
+            app.add_typer(module.app, name=name)
+        else:
+            function = "import_" if name == "import" else name.replace("-", "_")
+            app.command(name)(getattr(module, function))
+    return app

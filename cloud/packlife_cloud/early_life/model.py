@@ -146,7 +146,7 @@ def _predict(model: LifeModel, cell: str, found: Mapping[Source, Floats]) -> Pre
 def _fit(
     sources: list[Source], rows: Floats, lives: Floats, cells: list[str], power: float
 ) -> Member:
-    regression, left_out = Regression.fit(rows, np.asarray(boxcox(lives, power)), cells)
+    regression, left_out, _ = Regression.fit(rows, np.asarray(boxcox(lives, power)), cells)
     error = np.abs(_to_lives(left_out, power, regression.target_centre) / lives - 1).mean()
     return Member(sources=sources, regression=regression, power=power, left_out_error=error)
 

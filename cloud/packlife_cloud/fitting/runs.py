@@ -49,11 +49,18 @@ def to_run(log: Log, temperature_c: float | None = None) -> Run:
     if "cell_v" in log.values and log.values["cell_v"].shape[1] > 1:
         raise InputError(f"{log.path}: a profile is fitted on one cell or module, not on a string")
     voltage_v = _mean(log, "voltage_v" if "voltage_v" in log.values else "cell_v")
+    return run_at(log, voltage_v, temperature_c)
+
+
+def run_at(
+    log: Log, voltage_v: Floats, temperature_c: float | None = None, least_rows: int = _LEAST_ROWS
+) -> Run:
+    """The log as seen by one of its voltages."""
     current_a = _mean(log, "current_a")
     known = np.isfinite(current_a) & (voltage_v > 0)
     time_s = log.monotonic_ms[known] / 1000
-    if len(np.unique(time_s)) < _LEAST_ROWS:
-        raise InputError(f"{log.path}: under {_LEAST_ROWS} times have a current and a voltage")
+    if len(np.unique(time_s)) < least_rows:
+        raise InputError(f"{log.path}: under {least_rows} times have a current and a voltage")
     current_a, probe_c = current_a[known], _mean(log, "temperatures_c")[known]
     ambient_c = _mean(log, "ambient_c")[known]
     if temperature_c is not None and not np.isfinite(ambient_c).any():

@@ -45,3 +45,10 @@ def image(draw: Callable[[Any], None], size_in: tuple[float, float], kind: str) 
         plain = {"Date": None, "Creator": None} if kind == "svg" else None
         figure.savefig(out, format=kind, dpi=150, metadata=plain)
     return out.getvalue()
+
+
+def panels(axes: Any, count: int) -> Any:
+    """So many side by side, in place of these axes."""
+    figure = axes.figure
+    axes.remove()
+    return figure.subplots(1, count)

@@ -19,6 +19,7 @@ from packlife_cloud.reports.document import (
     Section,
     Table,
 )
+from packlife_cloud.reports.ledger import ledger_sections
 from packlife_cloud.reports.pack_page import pack_section
 from packlife_cloud.reports.scope import PACK_PAGES, statuses_in
 from packlife_cloud.store import packs, programme
@@ -65,6 +66,7 @@ def fleet_report(
             "Aún no hay baterías. Añada una con packlife enroll o packlife import.",
         )
         document.sections.append(Section("", [empty]))
+        document.sections += ledger_sections(connection, scope, lang)
         return document
     bands = [
         (p.soh, p.soh_low, p.soh_high, s.recommendation)
@@ -76,6 +78,7 @@ def fleet_report(
         decisions.visits(statuses, packs.households(connection) if with_households else None, lang),
         decisions.orders(statuses, periods, now.date(), lang),
         decisions.returns(statuses, periods, lang),
+        *ledger_sections(connection, scope, lang),
         Section(
             say("Health and service", "Salud y servicio"),
             plots=[

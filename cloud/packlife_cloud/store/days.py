@@ -1,6 +1,7 @@
 """Reads a day's samples for analysis, and keeps the day's evidence and rollups."""
 
 import re
+from array import array
 from collections.abc import Iterator
 from datetime import date, timedelta
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from packlife_cloud.analysis.day import hours
 from packlife_cloud.analysis.day.columns import LEAD_IN_MS, NUMBERS, Columns
-from packlife_cloud.analysis.day.evidence import DayEvidence, Stretch
+from packlife_cloud.analysis.day.evidence import GAP_S, DayEvidence, Stretch
 from packlife_cloud.store.database import Connection, copy_rows, day_bounds, to_datetime
 from packlife_cloud.store.telemetry import ALARM_EVENTS
 from packlife_shared.estimators.circuit import Floats
@@ -48,6 +49,27 @@ def read_streams(connection: Connection, pack_id: str, day: date) -> list[Column
     where = {"pack": pack_id, "start": start, "end": end, "lead_in": lead_in}
     rows = connection.execute(_READ, where, binary=True).fetchall()
     return [_columns(*row) for row in sorted(rows, key=lambda row: row[0])]
+
+
+def read_currents(connection: Connection, pack_id: str, last_days: int) -> tuple[Floats, Floats]:
+    """Of its latest samples: how long each counted, and its mean current. NaN marks a gap."""
+    query = """
+        COPY (
+            SELECT counted_s::float8,
+                   coalesce((charge_in_ah - charge_out_ah)::float8 * 3600 / counted_s, 'NaN'),
+                   extract(epoch FROM time)::float8
+            FROM samples WHERE pack_id = %(pack)s AND counted_s > 0 AND time > (
+                SELECT max(time) FROM samples WHERE pack_id = %(pack)s
+            ) - make_interval(days => %(days)s) ORDER BY time, seq
+        ) TO STDOUT
+    """
+    numbers = array("d")
+    with connection.cursor().copy(query, {"pack": pack_id, "days": last_days}) as copy:
+        for row in copy:
+            numbers.extend(map(float, bytes(row).split()))
+    counted_s, current_a, time_s = np.array(numbers).reshape(-1, 3).T
+    gaps = np.flatnonzero(np.diff(time_s) - counted_s[1:] > GAP_S) + 1
+    return np.insert(counted_s, gaps, 1.0), np.insert(current_a, gaps, np.nan)
 
 
 def read_alarm_states(connection: Connection, pack_id: str, day: date) -> list[list[str]]:

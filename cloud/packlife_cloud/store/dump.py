@@ -37,8 +37,8 @@ def copy_out(connection: Connection, open_file: Opener) -> tuple[int, dict[str, 
 def copy_in(connection: Connection, version: int, rows: dict[str, int], open_file: Opener) -> None:
     """Into a database with no packs, whole or not at all. An older schema is then migrated."""
     with transaction(connection):
-        if connection.execute("SELECT FROM packs LIMIT 1").rowcount:
-            raise InputError("this database has packs in it; restore into a new one")
+        if connection.execute("SELECT FROM packs UNION ALL SELECT FROM modules LIMIT 1").rowcount:
+            raise InputError("this database has packs or modules in it; restore into a new one")
         connection.execute("DROP SCHEMA grafana CASCADE")
         for table in [*_tables(connection), "schema_migrations"]:
             connection.execute(sql.SQL("DROP TABLE {} CASCADE").format(sql.Identifier(table)))

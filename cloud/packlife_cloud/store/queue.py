@@ -53,6 +53,10 @@ def take_changed_days(connection: Connection, pack_id: str) -> list[date]:
     return [day for (day,) in rows]
 
 
+def mark_day(connection: Connection, pack_id: str, day: date) -> None:
+    connection.execute("INSERT INTO changed_days (pack_id, day) VALUES (%s, %s)", (pack_id, day))
+
+
 def mark_last_day(connection: Connection, pack_ids: Collection[str]) -> None:
     """Have these packs assessed again, though their data is as it was."""
     connection.execute(

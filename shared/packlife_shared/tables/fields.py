@@ -4,7 +4,7 @@ import logging
 import unicodedata
 from array import array
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -75,11 +75,19 @@ class Fields:
             raise self.fault(int(is_right.argmin()), cause)
 
 
-def read_fields(path: Path, fields: Sequence[Field], options: TableOptions = AS_SAVED) -> Fields:
+def read_fields(
+    path: Path,
+    fields: Sequence[Field],
+    options: TableOptions = AS_SAVED,
+    also_missing: Callable[[set[str]], str | None] = lambda _: None,
+) -> Fields:
+    """`also_missing` is given the names that a header has, for needs that are an either-or."""
+
     def what_is_missing(header: list[str]) -> str | None:
-        found = {field for field, _ in _find(header, fields)}
-        missing = [field.name for field in fields if field.needed and field not in found]
-        return f"it needs a column for {', '.join(missing)}" if missing else None
+        found = {field.name for field, _ in _find(header, fields)}
+        missing = ", ".join(f.name for f in fields if f.needed and f.name not in found)
+        missing = missing or also_missing(found) or ""
+        return f"it needs a column for {missing}" if missing else None
 
     table = open_table(path, what_is_missing, options, named_rows=True)
     fitting = _find(table.header, fields)

@@ -17,6 +17,8 @@ def plain_name(header: str) -> str:
     """A header in lower case with no accents, and `_` for every run of spaces or signs."""
     text = unicodedata.normalize("NFKD", header.replace("%", " pct ").replace("º", "°")).lower()
     text = "".join(letter for letter in text if not unicodedata.combining(letter))
+    text = re.sub(r"z(''|\"|\u2032\u2032)", "z_imag ", text)  # impedance, as analysers write it
+    text = re.sub(r"z['\u2032]", "z_real ", text)
     return re.sub(r"[\W_]+", "_", text.replace("ω", "ohm")).strip("_")
 
 

@@ -86,9 +86,7 @@ def describe_cells(
     surplus, _ = _middle([swing.tap_surplus for swing in pooled[-3:]], taps)
     leak, leak_sigma = _leaks([swing for swing in swings if len(swing.tap_share) == taps], taps)
     alike = sorted((sag for sag in sags if len(sag.below_v) == taps), key=lambda sag: sag.median_v)
-    # On shallow days, calibration outweighs weakness.
-    deepest = alike[: math.ceil(len(alike) * _DEEPEST_SHARE)]
-    sag_v = listed(_middle([sag.below_v for sag in deepest], taps)[0])
+    sag_v = listed(np.array([_deepest_sag_v(alike, tap) for tap in range(taps)]))
     soh, soh_sigma = (typical_soh.value, typical_soh.sigma) if typical_soh else (math.nan, 0.0)
 
     def relative(value: float, sigma: float) -> Band | None:
@@ -109,6 +107,12 @@ def describe_cells(
         )
         for n in range(taps)
     ]
+
+
+def _deepest_sag_v(deepest_first: Sequence[Sag], tap: int) -> float:
+    """On shallow days, calibration outweighs weakness."""
+    known = [below_v for sag in deepest_first if (below_v := sag.below_v[tap]) is not None]
+    return median(known[: math.ceil(len(known) * _DEEPEST_SHARE)]) if known else math.nan
 
 
 def pack_resistance(

@@ -1,6 +1,6 @@
 """The recent evidence of a pack's health, and the health that it adds up to."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from pydantic import BaseModel
 
@@ -53,6 +53,28 @@ class HealthEvidence(BaseModel):
     slow_charge: SlowCharge | None = None
     efficiency: Band | None = None
     self_discharge_per_day: Band | None = None
+    serviced_ms: int = 0
+    """Earlier swings still tell how the untouched taps drift, but not what the pack holds."""
+
+    def forget(self, taps: Collection[int], now_ms: int) -> None:
+        """These taps, counted from 0, have other cells behind them from now on."""
+
+        def blanked(values: list[float | None]) -> list[float | None]:
+            return [None if tap in taps else value for tap, value in enumerate(values)]
+
+        for swing in self.swings:
+            swing.tap_share, swing.tap_surplus = (
+                blanked(swing.tap_share),
+                blanked(swing.tap_surplus),
+            )
+        self.sags = [Sag(median_v=s.median_v, below_v=blanked(s.below_v)) for s in self.sags]
+        # A tap of the whole pack has no taps beside it.
+        self.ohms = [blanked(day) for day in self.ohms if len(day) > 1]
+        self.tops, self.serviced_ms = [], now_ms
+
+    @property
+    def since_service(self) -> list[Swing]:
+        return [swing for swing in self.swings if swing.time_ms >= self.serviced_ms]
 
     def absorb(self, day: Sequence[tuple[Stretch, Track]], layout: Layout) -> Swing | None:
         """Take in one day's stretches, already on their tracks. Returns the day's best swing."""
@@ -94,7 +116,7 @@ class HealthEvidence(BaseModel):
         self.swings = [*self.swings[1 - _KEPT_DAYS :], swing]
 
     def health(self, now_ms: int, layout: Layout) -> Health:
-        latest = pooled(self.swings, now_ms)
+        latest = pooled(self.since_service, now_ms)
         capacity = pool_capacity(latest, now_ms) if latest else None
         typical_soh = capacity.typical_soh if capacity else None
         taps = cells.describe_cells(self.swings, latest, typical_soh, self.ohms, self.sags)

@@ -1,0 +1,1 @@
+"""Bench tests of cells and modules: each takes a batch, and gives a row for each."""

@@ -1,0 +1,180 @@
+"""Hybrid pulse power characterisation: resistance and power against depth, and a ranking."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from packlife_cloud.assay.steps import Step, began_s, find_steps
+from packlife_cloud.fitting.runs import Run
+
+DISCHARGE_W_PER_KG, CHARGE_W_PER_KG = 700.0, 300.0
+CHECKED_DEPTHS = (0.2, 0.8)
+_SHORTEST_S, _LONGEST_S = 0.5, 65.0
+_DEPTH_SLACK = 0.05
+_NEAR_FULL, _NEAR_EMPTY = 0.97, 1.15
+_CUT_SHORT = 0.8
+_LIKE_OCV = 0.015
+_WEAK_RATIO = 1.1
+_LEAST_PEERS = 3
+
+
+class Rig(NamedTuple):
+    """What the log does not say about the cell."""
+
+    min_v: float = 2.7
+    max_v: float = 4.2
+    mass_kg: float | None = None
+    capacity_ah: float | None = None
+
+
+class Pulse(NamedTuple):
+    time_s: float
+    depth: float | None
+    direction: str
+    duration_s: float
+    current_a: float
+    ocv_v: float
+    resistance_ohm: float
+    power_w: float | None
+    power_w_per_kg: float | None
+
+
+@dataclass
+class Tested:
+    cell: str
+    rank: int | None = None
+    """1 has the least resistance."""
+    resistance_ohm: float | None = None
+    """At a rest voltage and a time into the discharge pulse that the whole batch shares."""
+    resistance_ratio: float | None = None
+    is_weak: bool | None = None
+    capacity_ah: float | None = None
+    discharge_w: float | None = None
+    """The least from 20 to 80 % depth, as is the next."""
+    charge_w: float | None = None
+    discharge_passes: bool | None = None
+    charge_passes: bool | None = None
+    note: str | None = None
+    pulses: list[Pulse] = field(default_factory=list)
+
+    def remark(self, text: str) -> None:
+        self.note = f"{self.note}; {text}" if self.note else text
+
+
+def characterise(runs: Sequence[Run], rig: Rig) -> list[Tested]:
+    steps = [_pulse_steps(run) for run in runs]
+    cells = [_test(run, own, rig) for run, own in zip(runs, steps, strict=True)]
+    _rank(cells, runs, steps)
+    return cells
+
+
+def _pulse_steps(run: Run) -> list[Step]:
+    return [
+        step
+        for before, step in pairwise(find_steps(run))
+        if before.sign == 0
+        and _SHORTEST_S <= run.time_s[step.last] - began_s(run, step) <= _LONGEST_S
+        and _resistance_ohm(run, step) > 0
+    ]
+
+
+def _resistance_ohm(run: Run, step: Step, after_s: float = np.inf) -> float:
+    at_s, times_s, rest = began_s(run, step) + after_s, run.time_s[step.rows], step.first - 1
+    volts, amps = (
+        np.interp(at_s, times_s, one[step.rows]) for one in (run.voltage_v, run.current_a)
+    )
+    return float((volts - run.voltage_v[rest]) / (amps - run.current_a[rest]))
+
+
+def _test(run: Run, steps: list[Step], rig: Rig) -> Tested:
+    cell = Tested(run.name)
+    if not steps:
+        cell.remark(f"no pulse of {_SHORTEST_S:g} to {_LONGEST_S:g} s follows a rest")
+        return cell
+    drawn_ah = np.maximum.accumulate(run.charge_ah) - run.charge_ah
+    was_full = run.voltage_v[: steps[0].first].max() >= _NEAR_FULL * rig.max_v
+    rested_v = [run.voltage_v[step.first - 1] for step in steps]
+    is_swept = np.ptp(rested_v) > 0.1 * (rig.max_v - rig.min_v)
+    if was_full and is_swept and run.voltage_v[steps[-1].first :].min() <= _NEAR_EMPTY * rig.min_v:
+        cell.capacity_ah = round(float(drawn_ah.max()), 4)
+    capacity_ah = (rig.capacity_ah or cell.capacity_ah) if was_full else None
+    for step, ocv_v in zip(steps, rested_v, strict=True):
+        ohm, limit_v = _resistance_ohm(run, step), rig.max_v if step.sign > 0 else rig.min_v
+        fits = 0.85 * rig.min_v <= ocv_v <= 1.03 * rig.max_v
+        power_w = max(0.0, float(limit_v * step.sign * (limit_v - ocv_v) / ohm)) if fits else None
+        cell.pulses.append(
+            Pulse(
+                round(began_s(run, step), 3),
+                round(float(drawn_ah[step.first - 1]) / capacity_ah, 4) if capacity_ah else None,
+                "charge" if step.sign > 0 else "discharge",
+                round(float(run.time_s[step.last]) - began_s(run, step), 3),
+                *(float(run.current_a[step.last]), float(ocv_v), float(f"{ohm:.5g}")),
+                power_w and round(power_w, 2),
+                round(power_w / rig.mass_kg, 1) if power_w is not None and rig.mass_kg else None,
+            )
+        )
+    if any(pulse.power_w is None for pulse in cell.pulses):
+        cell.remark("its voltage is outside the limits: give --profile, or --min-v and --max-v")
+    elif not capacity_ah:
+        cell.remark("its depth needs a start from full, and --capacity-ah or a run to empty")
+    else:
+        _check_power(cell, rig)
+    return cell
+
+
+def _whole(pulses: Sequence[Pulse], direction: str) -> list[int]:
+    """A pulse that a voltage limit cut short has too little resistance."""
+    own = [n for n, pulse in enumerate(pulses) if pulse.direction == direction]
+    usual_s = np.median([pulses[n].duration_s for n in own] or [0])
+    return [n for n in own if pulses[n].duration_s >= _CUT_SHORT * usual_s]
+
+
+def _check_power(cell: Tested, rig: Rig) -> None:
+    shallow, deep = CHECKED_DEPTHS
+    for direction, target in (("discharge", DISCHARGE_W_PER_KG), ("charge", CHARGE_W_PER_KG)):
+        points = sorted(
+            (cell.pulses[n].depth or 0, cell.pulses[n].power_w or 0)
+            for n in _whole(cell.pulses, direction)
+        )
+        if not points:
+            cell.remark(f"no {direction} pulses")
+        elif points[0][0] > shallow + _DEPTH_SLACK or points[-1][0] < deep - _DEPTH_SLACK:
+            cell.remark(f"its {direction} pulses do not span {shallow:.0%} to {deep:.0%} depth")
+        else:
+            depths, watts = np.array(points).T
+            within = watts[(depths >= shallow) & (depths <= deep)]
+            least_w = float(min((*within, *np.interp(CHECKED_DEPTHS, depths, watts))))
+            setattr(cell, f"{direction}_w", round(least_w, 2))
+            if rig.mass_kg:
+                setattr(cell, f"{direction}_passes", least_w / rig.mass_kg >= target)
+
+
+def _rank(cells: Sequence[Tested], runs: Sequence[Run], steps: Sequence[list[Step]]) -> None:
+    """Resistance varies with charge and with time into the pulse, so both are made alike."""
+    usable = [
+        (cell, run, [(cell.pulses[n], own[n]) for n in whole])
+        for cell, run, own in zip(cells, runs, steps, strict=True)
+        if (whole := _whole(cell.pulses, "discharge"))
+    ]
+    if not usable:
+        return
+    fewest = min(len(pulses) for *_, pulses in usable)
+    ocv_v = np.median(
+        [p.ocv_v for *_, pulses in usable if len(pulses) == fewest for p, _ in pulses]
+    )
+    after_s = min(pulse.duration_s for *_, pulses in usable for pulse, _ in pulses)
+    ohms = []
+    for cell, run, pulses in usable:
+        points = sorted((p.ocv_v, _resistance_ohm(run, step, after_s)) for p, step in pulses)
+        rested_v, own_ohms = np.array(points).T
+        ohms.append(float(np.interp(ocv_v, rested_v, own_ohms)))
+        if max(rested_v[0] - ocv_v, ocv_v - rested_v[-1]) > _LIKE_OCV * ocv_v:
+            cell.remark(f"it rested far from the batch's {ocv_v:.3f} V, so its rank is rough")
+    for (cell, *_), ohm in zip(usable, ohms, strict=True):
+        cell.rank, cell.resistance_ohm = 1 + sum(other < ohm for other in ohms), float(f"{ohm:.5g}")
+        if len(ohms) >= _LEAST_PEERS:
+            cell.resistance_ratio = round(ohm / float(np.median(ohms)), 3)
+            cell.is_weak = cell.resistance_ratio >= _WEAK_RATIO

@@ -1,0 +1,116 @@
+"""The rest after a pulse, as an instant step and two exponentials."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations, pairwise
+
+import numpy as np
+from scipy.optimize import least_squares, nnls
+
+from packlife_cloud.analysis.bands import scatter
+from packlife_cloud.assay.steps import Step, began_s, find_steps
+from packlife_cloud.fitting.runs import Run
+from packlife_shared.estimators.circuit import Floats
+
+LEAST_POPULATION = 5
+_LEAST_ROWS, _MOST_ROWS = 8, 400
+_SHORTEST_REST_S, _LONGEST_REST_S = 5.0, 3600.0
+_SLOWEST_STEP_S = 2.0
+"""With a later first reading, the instant step cannot be told from the fast exponential."""
+_STEADY = 0.2
+_HIGH_RATIO, _HIGH_SIGMAS = 1.2, 3.5
+
+
+@dataclass
+class Relaxation:
+    cell: str
+    time_s: float
+    current_a: float
+    pulse_s: float
+    ocv_v: float
+    rb_ohm: float
+    r1_ohm: float
+    tau1_s: float
+    r2_ohm: float
+    tau2_s: float
+    rmse_v: float
+    rb_ratio: float | None = None
+    """Of the cell's median to the population's."""
+    overcharged: bool | None = None
+
+
+@dataclass
+class Fit:
+    values: Relaxation
+    time_s: Floats
+    measured_v: Floats
+    model_v: Floats
+
+
+def fit_rests(run: Run) -> list[Fit]:
+    return [
+        _fit(run, pulse, rest)
+        for pulse, rest in pairwise(find_steps(run))
+        if rest.sign == 0
+        and rest.last - rest.first + 1 >= _LEAST_ROWS
+        and run.time_s[rest.first] - run.time_s[pulse.last] <= _SLOWEST_STEP_S
+        and run.time_s[rest.first + 1] - run.time_s[rest.first] <= 2 * _SLOWEST_STEP_S
+        and run.time_s[rest.last] - run.time_s[rest.first] >= _SHORTEST_REST_S
+        and run.time_s[pulse.last] > began_s(run, pulse)
+        and abs(run.current_a[pulse.last] / np.median(run.current_a[pulse.rows]) - 1) < _STEADY
+    ]
+
+
+def _fit(run: Run, pulse: Step, rest: Step) -> Fit:
+    amps = float(run.current_a[pulse.last] - run.current_a[rest.first])
+    pulse_s = float(run.time_s[pulse.last]) - began_s(run, pulse)
+    time_s, volts = run.time_s[rest.rows] - run.time_s[pulse.last], run.voltage_v[rest.rows]
+    count = max(_LEAST_ROWS, int((time_s <= _LONGEST_REST_S).sum()))
+    rows = np.unique(np.geomspace(1, count, _MOST_ROWS).round().astype(int)) - 1
+    time_s, volts = time_s[rows], volts[rows]
+
+    def solve(log_taus: Floats) -> tuple[Floats, Floats]:
+        taus_s = np.exp(log_taus)
+        shapes = amps * -np.expm1(-pulse_s / taus_s) * np.exp(-time_s[:, None] / taus_s)
+        ohms = nnls(shapes - shapes.mean(axis=0), volts - volts.mean())[0]
+        return ohms, volts - shapes @ ohms
+
+    def misses(log_taus: Floats) -> Floats:
+        ocv_v = solve(log_taus)[1]
+        return np.asarray(1e3 * (ocv_v - ocv_v.mean()))
+
+    step_s = float(np.diff(np.unique(time_s))[0])
+    bounds = np.log((max(step_s, time_s[0], 1e-3) / 2, 2 * time_s[-1]))
+    starts = map(np.array, combinations(np.linspace(bounds[0], bounds[1], 9)[1:-1], 2))
+    start = min(starts, key=lambda log_taus: float(np.square(misses(log_taus)).sum()))
+    log_taus = np.sort(least_squares(misses, start, bounds=tuple(bounds)).x)
+    (r1, r2), ocv_v = solve(log_taus)
+    rb = (run.voltage_v[pulse.last] - volts[0]) / amps
+    tau1, tau2 = np.exp(log_taus)
+    rb, r1, tau1, r2, tau2, rmse = (
+        float(f"{x:.4g}") for x in (rb, r1, tau1, r2, tau2, ocv_v.std())
+    )
+    values = Relaxation(
+        *(run.name, round(float(run.time_s[pulse.last]), 3), round(amps, 3), round(pulse_s, 3)),
+        *(round(float(ocv_v.mean()), 4), rb, r1, tau1, r2, tau2, rmse),
+    )
+    return Fit(values, time_s, volts, volts - ocv_v + ocv_v.mean())
+
+
+def flag_overcharge(rows: Sequence[Relaxation], typical_ohm: float | None) -> bool:
+    """Past overcharge shows as a high R_B. Returns False if there is nothing to compare with."""
+    by_cell: dict[str, list[float]] = {}
+    for row in rows:
+        by_cell.setdefault(row.cell, []).append(row.rb_ohm)
+    ohms = {cell: float(np.median(own)) for cell, own in by_cell.items()}
+    limit = _HIGH_RATIO
+    if typical_ohm is None:
+        typical_ohm = float(np.median(list(ohms.values())))
+        if len(ohms) < LEAST_POPULATION or typical_ohm <= 0:
+            return False
+        ratios = np.array(list(ohms.values())) / typical_ohm
+        limit = max(limit, 1 + _HIGH_SIGMAS * scatter(ratios - 1, np.ones(len(ratios))))
+    for row in rows:
+        row.rb_ratio = round(ohms[row.cell] / typical_ohm, 3)
+        row.overcharged = row.rb_ratio > limit
+    return True

@@ -1,0 +1,121 @@
+"""Reads impedance spectra, and the capacities that go with them."""
+
+import logging
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from packlife_cloud.assay.pulse_tests import CAPACITY, NOMINAL, SOH, known_sohs
+from packlife_shared.errors import InputError
+from packlife_shared.estimators.circuit import Floats
+from packlife_shared.tables.fields import Field, Fields, read_fields
+from packlife_shared.tables.options import TableOptions
+from packlife_shared.tables.units import HERTZ, NAMES, OHMS, PLAIN
+
+log = logging.getLogger(__name__)
+
+LEAST_FREQUENCIES, MOST_FREQUENCIES = 8, 1000
+_HERTZ = (1e-6, 1e9)
+_KEYS = (
+    Field("cell", NAMES, needed=False),
+    Field("measurement", "measurement|medicion|medida|cycle(?:_number)?|ciclo", PLAIN, False),
+)
+_POINTS = (
+    Field("frequency_hz", "freq(?:uency)?|frecuencia|f", HERTZ),
+    Field("z_real_ohm", "z_?re(?:al)?|re(?:al)?(?:_z)?", OHMS, may_be_blank=True),
+    Field("z_imag_ohm", "z_?im(?:ag(?:inary|inaria)?)?|im(?:ag)?(?:_z)?", OHMS, may_be_blank=True),
+)
+
+Key = tuple[str, float | None]
+"""A cell and its measurement."""
+
+
+class Spectrum(NamedTuple):
+    cell: str
+    measurement: float | None
+    frequency_hz: Floats
+    """Rising."""
+    z_ohm: NDArray[np.complex128]
+
+
+def read_spectra(paths: Sequence[Path], options: TableOptions) -> list[Spectrum]:
+    return [s for path in paths for s in _spectra(read_fields(path, (*_KEYS, *_POINTS), options))]
+
+
+def read_training(
+    paths: Sequence[Path], options: TableOptions, nominal_ah: float | None
+) -> tuple[list[Spectrum], Floats, float | None]:
+    """Spectra and capacities, in one file or several. Returns SOHs, and the capacity when new."""
+    optional = [Field(field.name, field.stem, field.units, needed=False) for field in _POINTS]
+    fields = (*_KEYS, *optional, SOH, CAPACITY, NOMINAL)
+
+    def what_is_missing(found: set[str]) -> str | None:
+        is_whole = found & {"soh", "capacity_ah"} or found >= {field.name for field in _POINTS}
+        return None if is_whole else "frequency_hz, z_real_ohm and z_imag_ohm, or capacity_ah"
+
+    tables = [read_fields(path, fields, options, what_is_missing) for path in paths]
+    spectra = [s for t in tables if all(f.name in t.numbers for f in _POINTS) for s in _spectra(t)]
+    answers = [table for table in tables if {"soh", "capacity_ah"} & set(table.numbers)]
+    if not spectra or not answers:
+        lacking = "capacity_ah or soh" if spectra else "frequency_hz, z_real_ohm and z_imag_ohm"
+        raise InputError(f"{paths[0]}: training also needs a table with {lacking}")
+    if nominal_ah is None:
+        nominal_ah = _highest(answers, "nominal_ah")
+    if nominal_ah is None and any("soh" not in table.numbers for table in answers):
+        nominal_ah = _highest(answers, "capacity_ah")
+        log.warning(
+            "SOH is of the highest capacity, %.4g Ah; --capacity-ah sets it", nominal_ah or 0
+        )
+    sohs: dict[Key, float] = {}
+    for table in answers:
+        known = known_sohs(table, np.full(len(table.lines), nominal_ah or np.nan))
+        sohs |= {key: soh for key, soh in zip(_keys(table), known, strict=True) if soh > 0}
+    paired = [spectrum for spectrum in spectra if spectrum[:2] in sohs]
+    if len(paired) < len(spectra):
+        log.warning("%d spectra have no capacity, and are left out", len(spectra) - len(paired))
+    return paired, np.array([sohs[spectrum[:2]] for spectrum in paired]), nominal_ah
+
+
+def _highest(tables: Sequence[Fields], name: str) -> float | None:
+    return max(
+        (float(ah) for t in tables for ah in t.numbers.get(name, ()) if ah > 0), default=None
+    )
+
+
+def _keys(table: Fields) -> list[Key]:
+    count = len(table.lines)
+    cells = table.texts.get("cell", [table.path.stem.encode(errors="replace").decode()] * count)
+    numbers = table.numbers.get("measurement", np.full(count, np.nan)).tolist()
+    whole = (None if math.isnan(n) else int(n) if n == int(n) else n for n in numbers)
+    return list(zip(cells, whole, strict=True))
+
+
+def _spectra(table: Fields) -> list[Spectrum]:
+    hertz, real, imag = (table.numbers[field.name] for field in _POINTS)
+    table.require((hertz >= _HERTZ[0]) & (hertz <= _HERTZ[1]), "that is not a frequency in hertz")
+    by_key: dict[Key, list[int]] = {}
+    for row, key in enumerate(_keys(table)):
+        by_key.setdefault(key, []).extend([row] * math.isfinite(real[row] + imag[row]))
+    found = []
+    for (cell, measurement), listed in by_key.items():
+        rows = np.array(listed, int)[np.argsort(hertz[listed])]
+        distinct = len(np.unique(hertz[rows]))
+        if not LEAST_FREQUENCIES <= distinct <= len(rows) <= MOST_FREQUENCIES:
+            raise InputError(
+                f"{table.path}: a spectrum of {cell} has {distinct} frequencies in "
+                f"{len(rows)} rows, and takes {LEAST_FREQUENCIES} to {MOST_FREQUENCIES}"
+            )
+        if len(rows) >= 2 * distinct:
+            raise table.fault(listed[-1], f"{cell} has several spectra; add a column `measurement`")
+        if np.median(real[rows]) <= 0:
+            raise table.fault(listed[0], f"the real part of {cell} is not positive")
+        found.append(Spectrum(cell, measurement, hertz[rows], real[rows] + 1j * imag[rows]))
+    # At low frequencies every cell is a capacitor, so the sign is never in doubt.
+    if np.median([np.median(s.z_ohm[: len(s.z_ohm) // 3].imag) for s in found]) > 0:
+        log.warning("%s: the imaginary part is positive at low frequency: read as -Z''", table.path)
+        found = [spectrum._replace(z_ohm=spectrum.z_ohm.conj()) for spectrum in found]
+    return found

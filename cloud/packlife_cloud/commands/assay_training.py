@@ -1,0 +1,162 @@
+"""`packlife assay train`."""
+
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from packlife_cloud.commands.outlets import spare_inputs
+from packlife_cloud.output import print_rows
+from packlife_cloud.saved import is_model, load_model, save_model
+from packlife_shared import command
+from packlife_shared.command import JsonOption
+from packlife_shared.errors import InputError
+from packlife_shared.pack import Layout, make_layout
+from packlife_shared.tables.options import (
+    AS_SAVED,
+    FOR_LOGS,
+    FOR_TABLES,
+    TableOptions,
+    reads_tables,
+)
+
+if TYPE_CHECKING:
+    from packlife_cloud.assay.peukert import Calibration
+
+log = logging.getLogger(__name__)
+app = command.new_app("Fit an assay to cells or modules whose capacity is known.")
+
+FilesArgument = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Tables or logs.")]
+OutOption = Annotated[Path, typer.Option(metavar="MODEL", help="Where to save it.")]
+CutoffOption = Annotated[
+    float | None, typer.Option(help="Where one unit is empty. Default: the profile's lower limit.")
+]
+_REFERENCE_A = 0.5
+
+
+def require_positive(**flags: float | None) -> None:
+    for flag, value in flags.items():
+        if value is not None and not 1e-6 <= value <= 1e6:
+            raise InputError(f"--{flag.replace('_', '-')} must be from 0.000001 to 1000000")
+
+
+def calibration_from(
+    path: Path | None, layout: Layout, cutoff_v: float | None, reading: TableOptions
+) -> "Calibration":
+    """From a saved model, from reference discharges, or else the profile's own."""
+    from packlife_cloud.assay.peukert import Calibration
+
+    require_positive(cutoff_v=cutoff_v)
+    profile = layout.profile
+    if path is None:
+        if profile.peukert is None:
+            raise InputError(f"{profile.name} has no Peukert law; give --calibration")
+        cutoff_v = cutoff_v or profile.limits.min_v
+        return Calibration(profile=profile.name, cutoff_v=cutoff_v, law=profile.peukert)
+    if not is_model(path):
+        return _calibrate([path], layout, cutoff_v, reading)
+    saved = load_model(path, Calibration)
+    if (saved.profile, saved.cutoff_v) != (profile.name, cutoff_v or saved.cutoff_v):
+        raise InputError(
+            f"{path}: it was made with --profile {saved.profile} --cutoff-v {saved.cutoff_v:g}"
+        )
+    return saved
+
+
+def _calibrate(
+    files: list[Path], layout: Layout, cutoff_v: float | None, reading: TableOptions
+) -> "Calibration":
+    from packlife_cloud.assay.discharges import read_discharges
+    from packlife_cloud.assay.peukert import Calibration, fit_law
+
+    profile = layout.profile
+    cutoff_v = cutoff_v or profile.limits.min_v
+    references = [
+        d for own in read_discharges(files, layout, cutoff_v, reading).values() for d in own
+    ]
+    law = fit_law(references, profile.peukert.reference_a if profile.peukert else _REFERENCE_A)
+    if (order := len(law.capacity_ah) - 1) < 3:
+        log.warning("too few currents for a cubic, so the order is %d: %s", order, law.source)
+    return Calibration(profile=profile.name, cutoff_v=cutoff_v, law=law)
+
+
+@app.command()
+@reads_tables(*FOR_LOGS)
+def peukert(
+    files: FilesArgument,
+    out: OutOption,
+    profile: command.ProfileOption = "prius-nimh",
+    series: command.SeriesOption = 1,
+    capacity_ah: command.CapacityOption = None,
+    cutoff_v: CutoffOption = None,
+    as_json: JsonOption = False,
+    reading: TableOptions = AS_SAVED,
+) -> None:
+    """Fit the extended Peukert law to reference modules, discharged at several currents."""
+    spare_inputs([out], files)
+    require_positive(cutoff_v=cutoff_v)
+    found = _calibrate(files, make_layout(profile, series, 1, capacity_ah), cutoff_v, reading)
+    save_model(out, found)
+    law = found.law
+    rows = [
+        {
+            "current_a": a,
+            "capacity_ah": law.capacity_at(a),
+            "mean_voltage_v": law.mean_voltage_at(a),
+        }
+        for a in (law.lowest_a, (law.lowest_a * law.highest_a) ** 0.5, law.highest_a)
+    ]
+    print_rows(rows, as_json=as_json)
+
+
+@app.command()
+@reads_tables(*FOR_TABLES)
+def pulse(
+    files: FilesArgument,
+    out: OutOption,
+    as_json: JsonOption = False,
+    reading: TableOptions = AS_SAVED,
+) -> None:
+    """Learn SOH from pulse tests that have soh, or capacity_ah and nominal_ah."""
+    from packlife_cloud.assay.pulse import train
+    from packlife_cloud.assay.pulse_tests import read_pulse_tests
+
+    spare_inputs([out], files)
+    model = train(read_pulse_tests(files, reading, with_soh=True))
+    save_model(out, model)
+    rows = [
+        {
+            "type": one.name,
+            "cells": one.cells,
+            "left_out_error_pct": round(100 * one.left_out_error, 2),
+            "guessing_the_mean_pct": round(100 * one.guess_error, 2),
+        }
+        for one in model.types
+    ]
+    print_rows(rows, as_json=as_json)
+
+
+@app.command()
+@reads_tables(*FOR_TABLES)
+def eis(
+    files: FilesArgument,
+    out: OutOption,
+    capacity_ah: Annotated[float | None, typer.Option(help="Of a new cell.")] = None,
+    as_json: JsonOption = False,
+    reading: TableOptions = AS_SAVED,
+) -> None:
+    """Learn SOH from spectra, and capacities by cell and measurement."""
+    from packlife_cloud.assay.drt import distribution
+    from packlife_cloud.assay.eis import train
+    from packlife_cloud.assay.spectra import read_training
+
+    spare_inputs([out], files)
+    require_positive(capacity_ah=capacity_ah)
+    spectra, sohs, nominal_ah = read_training(files, reading, capacity_ah)
+    found = [distribution(one.frequency_hz, one.z_ohm) for one in spectra]
+    model = train(found, sohs, [one.cell for one in spectra], nominal_ah)
+    save_model(out, model)
+    error_pct = round(100 * model.left_out_error, 2)
+    row = {"cells": model.cells, "spectra": len(spectra), "left_out_error_pct": error_pct}
+    print_rows([row], as_json=as_json)

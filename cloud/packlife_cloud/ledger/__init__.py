@@ -1,0 +1,1 @@
+"""Modules by serial: from the bench, through packs, to their return."""
