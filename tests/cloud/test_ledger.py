@@ -87,7 +87,7 @@ def test_a_spreadsheet_as_saved_in_spanish_goes_in_whole_or_not_at_all(programme
     saved = (
         "Inventario del taller;;;;\n\n"
         "Nº de serie;Capacidad (mAh);Resistencia (mOhm);Origen;Recibido\n"
-        "00123;5100;12,5;Peña;13/02/2026\nA77;;;;\n;;;;\nTotal;5100;;;\n"
+        "00123;5100;12,5;Peña;13.02.2026\nA77;;;;\n;;;;\nTotal;5100;;;\n"
     )
     path.write_bytes(saved.replace("A77;", "A77;9900").encode("cp1252"))
     with pytest.raises(InputError, match=r"line 5: A77: capacity_ah is 152%"):
@@ -102,7 +102,7 @@ def test_a_spreadsheet_as_saved_in_spanish_goes_in_whole_or_not_at_all(programme
         "A77",
     )
     for text, cause in (
-        (saved.replace("13/02", "03/02"), "--date-order"),
+        (saved.replace("13.02", "03.02"), "--date-order"),
         (saved.replace("A77", "00123"), "line 5: '00123' is also on line 4"),
     ):
         path.write_text(text)

@@ -98,6 +98,9 @@ SAVED_AS = {
     "epoch": retimed(1773446340, 1773446400, 1773446460),
     "offsets": retimed("2026-03-13T19:59-04:00", "2026-03-14 01:00+01:00", "2026-03-14T00:01Z"),
     "day first": retimed("13/03/2026 23:59", "14/03/2026 00:00", "14/03/2026 00:01"),
+    "dotted": retimed("13.03.2026 23:59", "14.03.2026 00:00", "14.03.2026 00:01"),
+    "fenced": f"```csv\n{CLEAN}```\n",
+    "two encodings": CLEAN.replace("temperature_c", "Temp (°C)").encode() + b"# Pe\xf1a\n",
     "month first": retimed("3/13/26 11:59 PM", "3/14/26 12:00 AM", "3/14/26 12:01 AM"),
     "spanish with units": (
         "Fecha UTC;Hora;Corriente [mA];Voltaje (V);Celda 2 (mV);Celda 1 (mV);Temperatura (°F)\n"

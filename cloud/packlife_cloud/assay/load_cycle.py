@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from packlife_cloud.analysis.rainflow import count_cycles
-from packlife_cloud.reports.drawing import BLUE, GREY, panels
+from packlife_cloud.reports.drawing import BLUE, GREY, panels, plain_numbers
 from packlife_shared.errors import InputError
 from packlife_shared.estimators.circuit import Floats
 
@@ -180,4 +180,5 @@ def draw(schedule: Load, soc_from: float, rows: Sequence[dict[str, Any]], axes: 
             panel.bar(starts, cycles, width, align="edge", color=colour, label=side)
         panel.set(xlabel=f"Range of {name}", ylabel="Rainflow cycles a day")
         panel.set_yscale("symlog", linthresh=0.1)
+        plain_numbers(panel.yaxis)
         panel.legend()

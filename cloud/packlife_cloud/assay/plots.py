@@ -13,7 +13,7 @@ from packlife_cloud.assay.peukert import Projection
 from packlife_cloud.assay.pulse import Estimate
 from packlife_cloud.assay.relaxation import Fit
 from packlife_cloud.assay.spectra import Spectrum
-from packlife_cloud.reports.drawing import AMBER, BLUE, GREEN, GREY, INK, RED, panels
+from packlife_cloud.reports.drawing import AMBER, BLUE, GREEN, GREY, INK, RED, panels, plain_numbers
 
 _COLOURS = {Grade.REUSE: GREEN, Grade.REPURPOSE: AMBER, Grade.RECYCLE: RED, None: GREY}
 _MOST_NAMES, _MOST_LINES, _MOST_IN_LEGEND = 30, 40, 8
@@ -84,9 +84,8 @@ def relaxation(fits: Sequence[Fit], axes: Any) -> None:
     for fit in _some(fits, 12):
         left.plot(fit.time_s, 1e3 * (fit.measured_v - fit.values.ocv_v), ".", color=GREY, ms=3)
         left.plot(fit.time_s, 1e3 * (fit.model_v - fit.values.ocv_v), color=BLUE, lw=1)
-    left.set(
-        xlabel="Rest (s)", ylabel="From the rest voltage (mV)", xscale="symlog", xlim=(0, None)
-    )
+    left.set(xlabel="Rest (s)", ylabel="From the rest voltage (mV)", xscale="log")
+    plain_numbers(left.xaxis)
     left.set_title("Measured (grey) and fitted (blue)")
     rows = [fit.values for fit in fits]
     colours = [RED if row.overcharged else BLUE for row in rows]
@@ -119,6 +118,7 @@ def impedance(spectra: Sequence[Spectrum], found: Sequence[Distribution], axes: 
     left.set_aspect("equal", adjustable="datalim")
     right.set(xlabel="Time constant (s)", ylabel="Distribution (\u03a9)", xscale="log")
     right.set(xlim=10 ** np.array(found[0].measured), ylim=(0, 1.1 * tallest or None))
+    plain_numbers(right.xaxis)
     if len(named) <= _MOST_IN_LEGEND:
         left.legend()
 
@@ -134,8 +134,8 @@ def _break_points(axes: Any, grading: Grading) -> None:
     ):
         if np.isfinite(level):
             axes.axhline(level, color=INK, lw=0.8, ls="--")
-            where = {"xycoords": ("axes fraction", "data"), "va": "bottom"}
-            axes.annotate(f" {word} {level:g}", (0, level), **where)
+            where = {"xycoords": ("axes fraction", "data"), "va": "center"}
+            axes.annotate(f" {word}\n {level:g}", (1, level), **where)
 
 
 def _name(axes: Any, names: Sequence[str]) -> None:

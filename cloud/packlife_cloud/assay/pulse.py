@@ -152,7 +152,7 @@ def _train_type(tests: Sequence[PulseTest]) -> TypeModel:
     answers = np.array([first, second, _near_median(apart, sohs, bandwidth)])
     blend = min(_BLENDS, key=lambda weights: usual_error(weights @ answers))
     misses = np.abs(blend @ answers - sohs) / np.hypot(first_sigma, answers.std(axis=0))
-    level = min(1.0, 0.9 * (1 + 1 / len(set(cells))))
+    level = min(0.96, 0.9 * (1 + 1 / len(set(cells))))
     return TypeModel(
         chemistry=tests[0].chemistry,
         nominal_ah=tests[0].nominal_ah,

@@ -13,6 +13,7 @@ import numpy as np
 from packlife_shared.errors import InputError
 from packlife_shared.estimators.circuit import Floats
 from packlife_shared.tables.fields import Field, Fields, read_fields
+from packlife_shared.tables.headers import plain_name
 from packlife_shared.tables.options import TableOptions
 from packlife_shared.tables.units import AMP_HOURS, FRACTION, NAMES, VOLTS
 
@@ -70,7 +71,11 @@ def read_pulse_tests(
         chemistries = table.texts.get("chemistry", [""] * count)
         tests += [
             PulseTest(
-                cell, kind.upper() or None, ah if ah > 0 else None, row, soh if soh > 0 else None
+                cell,
+                plain_name(kind).upper() or None,
+                ah if ah > 0 else None,
+                row,
+                soh if soh > 0 else None,
             )
             for cell, kind, ah, row, soh in zip(
                 table.texts["cell"],

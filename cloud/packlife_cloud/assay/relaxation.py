@@ -65,7 +65,12 @@ def _fit(run: Run, pulse: Step, rest: Step) -> Fit:
     amps = float(run.current_a[pulse.last] - run.current_a[rest.first])
     pulse_s = float(run.time_s[pulse.last]) - began_s(run, pulse)
     time_s, volts = run.time_s[rest.rows] - run.time_s[pulse.last], run.voltage_v[rest.rows]
-    count = max(_LEAST_ROWS, int((time_s <= _LONGEST_REST_S).sum()))
+    # A tester's counter shows a move to another SOC that it did not log.
+    is_still = (
+        np.abs(np.diff(run.charge_ah[rest.rows], prepend=run.charge_ah[rest.first]))
+        <= abs(amps) / 360
+    )
+    count = max(_LEAST_ROWS, int((is_still.cumprod() * (time_s <= _LONGEST_REST_S)).sum()))
     rows = np.unique(np.geomspace(1, count, _MOST_ROWS).round().astype(int)) - 1
     time_s, volts = time_s[rows], volts[rows]
 

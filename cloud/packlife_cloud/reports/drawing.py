@@ -52,3 +52,9 @@ def panels(axes: Any, count: int) -> Any:
     figure = axes.figure
     axes.remove()
     return figure.subplots(1, count)
+
+
+def plain_numbers(axis: Any) -> None:
+    """A log axis would label itself in TeX, which is off so that users' text stays text."""
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter("")

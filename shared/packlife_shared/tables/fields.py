@@ -189,6 +189,6 @@ def plain_text(cell: str) -> str:
     text = " ".join(cell.split())
     text = text[2:-1] if text.startswith('="') and text.endswith('"') else text
     text = text[1:] if text.startswith(("'=", "'+", "'-", "'@")) else text  # from our own CSV
-    if len(text) > MAX_NAME_CHARACTERS or not text.isprintable():
+    if len(text) > MAX_NAME_CHARACTERS or not text.replace("\u200d", "").isprintable():
         raise ValueError(f"it must be plain text of up to {MAX_NAME_CHARACTERS} characters")
     return unicodedata.normalize("NFC", text)

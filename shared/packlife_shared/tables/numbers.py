@@ -67,6 +67,8 @@ def parse_number(cell: str, mark: DecimalMark) -> float:
     decimal, grouping = (".", ",") if mark is DecimalMark.POINT else (",", ".")
     if _GROUPED[decimal].fullmatch(text):
         text = text.replace(grouping, "").replace(" ", "")
+    if "e" in text.lower():  # a number with an exponent is never grouped
+        text = text.replace(grouping, decimal)
     if grouping in text:
         raise ValueError(f"{cell!r} does not use this file's decimal {mark}")
     try:

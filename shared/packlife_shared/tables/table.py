@@ -226,7 +226,7 @@ def _data_rows(
             and not (named_rows and any(cells[1:]))
         ):
             continue
-        if [first] == header[:1] and [cell.strip() for cell in cells] == header:
+        if first == "```" or ([first] == header[:1] and [c.strip() for c in cells] == header):
             continue
         if len(cells) != width:
             if any(map(str.strip, cells[width:])):

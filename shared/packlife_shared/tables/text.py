@@ -3,17 +3,22 @@
 import codecs
 import gzip
 import io
+import logging
 import zlib
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import IO, cast
 
 from packlife_shared.errors import InputError
 
+log = logging.getLogger(__name__)
+
 MAX_TEXT_BYTES = 2 << 30
 """Unpacked. A year of 10 s data from 16 cells is about 0.5 GiB."""
 MAX_LINES = 20_000_000
 MAX_LINE_CHARACTERS = 100_000
+_WINDOWS = "packlife-cp1252"
 _CHUNK_BYTES = 1 << 20
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -22,6 +27,20 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    """Byte by byte, so that a UTF-8 file with one line from Excel in it keeps its accents."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_WINDOWS, _as_windows)
+
+
+@cache
+def _warn_of_code_page(path: Path) -> None:
+    log.warning("%s is not Unicode, so it is read as Windows-1252; see --encoding", path)
 
 
 def marked_encoding(start: bytes) -> str | None:
@@ -40,8 +59,12 @@ def read_lines(path: Path, encoding: str | None = None) -> Iterator[str]:
     try:
         if path.exists() and not (path.is_file() or path.is_dir()):
             raise InputError(f"{path}: not a regular file; save the table to a file first")
-        encoding = _survey(path, encoding)
-        with io.TextIOWrapper(_open(path), encoding, errors="replace", newline="") as text:
+        found = _survey(path)
+        errors = "replace" if found or encoding else _WINDOWS
+        if not (found or encoding):
+            _warn_of_code_page(path)
+        encoding = found or encoding or "utf-8"
+        with io.TextIOWrapper(_open(path), encoding, errors=errors, newline="") as text:
             while line := text.readline(MAX_LINE_CHARACTERS):
                 if len(line) == MAX_LINE_CHARACTERS:
                     raise InputError(f"{path}: a line has over {MAX_LINE_CHARACTERS} characters")
@@ -59,8 +82,8 @@ def _open(path: Path) -> IO[bytes]:
     return cast(IO[bytes], gzip.open(path)) if gzipped else path.open("rb")
 
 
-def _survey(path: Path, code_page: str | None) -> str:
-    """Check the size before any parsing, and settle the encoding from the whole file."""
+def _survey(path: Path) -> str | None:
+    """Checks the size before any parsing. Returns the encoding, or None if it is not Unicode."""
     too_large = InputError(
         f"{path}: over the limit of {MAX_TEXT_BYTES >> 30} GiB of text; split it"
     )
@@ -83,6 +106,6 @@ def _survey(path: Path, code_page: str | None) -> str:
                 try:
                     utf8.decode(chunk)
                 except UnicodeDecodeError:
-                    encoding = code_page or "cp1252"
+                    encoding = _WINDOWS
             chunk = file.read(_CHUNK_BYTES)
-    return encoding or "utf-8"
+    return None if encoding == _WINDOWS else encoding or "utf-8"

@@ -87,7 +87,7 @@ def parse_day(cell: str, order: DateOrder | None) -> date:
 
 def _parse_written(text: str, order: DateOrder | None) -> datetime:
     match = _WRITTEN.fullmatch(text.lower())
-    if re.fullmatch(r"[\d.,]+|\d+:\d\d:[\d.,]+", text):
+    if re.fullmatch(r"(\d+:\d\d:)?\d*[.,]?\d+", text):
         raise ValueError(
             f"{text[:40]!r} is not a time with a date; if it is the time since the start, "
             "give its unit with --map time_s=HEADER (or time_ms, time_min, time_h)"
