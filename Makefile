@@ -3,7 +3,7 @@ PYTHON ?= $(firstword $(foreach name,python3 python3.13 python3.12 python3.11 py
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test test-ble check bench pi-wheels plating-table dashboards format lock clean
+.PHONY: demo test test-ble check bench soak timescale pi-wheels plating-table dashboards format lock clean
 
 demo: .venv/all.installed
 	@rm -rf build/demo
@@ -28,8 +28,16 @@ check: .venv/dev.installed
 
 # Every benchmark runs, and any miss fails the whole.
 bench: .venv/dev.installed
-	@missed=0; for name in $(or $(ARGS),estimators year balancing capacity life forecast faults assays); do \
+	@missed=0; for name in $(or $(ARGS),estimators year balancing capacity life forecast faults assays speed); do \
 		OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.$$name || missed=1; done; exit $$missed
+
+soak: .venv/dev.installed
+	@missed=0; export OPENBLAS_NUM_THREADS=1; $(BIN)/python -m benchmarks.soak $(ARGS) || missed=1; \
+		$(BIN)/python -m benchmarks.fuzz || missed=1; exit $$missed
+
+# For `soak` and `bench`, which otherwise use the embedded PostgreSQL. Needs root and debootstrap.
+timescale:
+	bash -ec 'PATH=$$PATH:/usr/sbin; . .ci/services.sh; install_timescale'
 
 # For `deploy/install.sh --wheels`: 64-bit Pi OS 12 has Python 3.11, and 13 has 3.13. It fails if
 # anything that the agent needs would have to be compiled there.

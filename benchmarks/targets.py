@@ -12,7 +12,7 @@ class Targets:
         self.missed += [case] * (not is_met)
         goal = f"{'>=' if at_least else '<='} {target:g}"
         print(
-            f"{case:54}{figure:7.2f}  {goal:8}{'ok' if is_met else 'MISSED':8}{beside}", flush=True
+            f"{case:54}{figure:8.2f}  {goal:8}{'ok' if is_met else 'MISSED':8}{beside}", flush=True
         )
 
     def exit(self) -> None:

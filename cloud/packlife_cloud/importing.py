@@ -10,7 +10,6 @@ from packlife_cloud.store import telemetry
 from packlife_cloud.store.database import Connection
 from packlife_shared.playback import Playback
 from packlife_shared.records import Batch, ClockQuality
-from packlife_shared.wire.batches import decode_batch, encode_batch, split
 
 _ROWS_AT_A_TIME = 2000
 
@@ -44,10 +43,7 @@ def import_log(
 
 
 def _store(connection: Connection, pack_id: str, batch: Batch, skipped_seqs: frozenset[int]) -> int:
-    # Through the wire format, so that the values are rounded exactly as a replay's are.
-    parts = [decode_batch(batch.kind, encode_batch(part)) for part in split(batch)]
-    arrivals = [telemetry.Arrival(pack_id, part, skipped_seqs) for part in parts]
-    return telemetry.store(connection, arrivals)
+    return telemetry.store(connection, [telemetry.Arrival(pack_id, batch, skipped_seqs)])
 
 
 def _overlapping(connection: Connection, pack_id: str, batch: Batch) -> frozenset[int]:

@@ -3,12 +3,13 @@
 import logging
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from datetime import UTC, datetime
 
 from packlife_cloud import metrics
 from packlife_cloud.assessing import analyse_pack
-from packlife_cloud.store import queue, retention, roles
+from packlife_cloud.store import packs, queue, retention, roles
 from packlife_cloud.store.database import Connection, DatabaseError, connect, transaction
 from packlife_shared.errors import PacklifeError
 
@@ -18,6 +19,8 @@ _IDLE_S = 1.0
 _WATCH_EVERY_S = 10.0
 _TIDY_EVERY_S = 600.0
 _SMALL_BACKLOG_PACKS = 10
+_PATIENCE_S_A_PACK, _MOST_PATIENCE_S = 0.15, 1800.0
+"""A pack changes every minute. In a large fleet, its changes are left to gather for a while."""
 
 
 def analyse_now(connection: Connection, pack_id: str) -> None:
@@ -32,13 +35,14 @@ def catch_up(
     *,
     wait: bool,
     is_stopped: Callable[[], bool] = lambda: False,
+    up_to_mark: int | None = None,
 ) -> int:
     """Analyse what has changed so far, and return the number of packs.
 
     A pack whose analysis fails is added to `failed` and passed over, so it holds up no other.
     With `wait`, packs that other workers hold are waited for.
     """
-    up_to_mark, done = queue.last_mark(connection), 0
+    up_to_mark, done = queue.last_mark(connection) if up_to_mark is None else up_to_mark, 0
     while not is_stopped():
         pack_id = None
         try:
@@ -87,6 +91,8 @@ class Worker:
         self.is_ready = False
         self._database_url, self._keep_days = database_url, keep_days
         self._failed: set[str] = set()
+        self._marks: deque[tuple[float, int]] = deque()
+        self._patience_s = 0.0
         self._due_s = {self._watch: 0.0, self._tidy: 0.0}
         metrics.READY.labels("analysis").set_function(lambda: self.is_ready)
 
@@ -113,6 +119,7 @@ class Worker:
             self._failed,
             wait=False,
             is_stopped=lambda: stop.is_set() or time.monotonic() > end_s,
+            up_to_mark=self._ripe_mark(connection),
         )
         for chore, every_s in ((self._watch, _WATCH_EVERY_S), (self._tidy, _TIDY_EVERY_S)):
             if time.monotonic() >= self._due_s[chore]:
@@ -120,7 +127,16 @@ class Worker:
                 chore(connection)
         stop.wait(0 if done else _IDLE_S)
 
+    def _ripe_mark(self, connection: Connection) -> int:
+        """The last mark as it was a while ago, or when this worker began."""
+        now_s = time.monotonic()
+        self._marks.append((now_s, queue.last_mark(connection)))
+        while len(self._marks) > 1 and self._marks[1][0] <= now_s - self._patience_s:
+            self._marks.popleft()
+        return self._marks[0][1]
+
     def _watch(self, connection: Connection) -> None:
+        self._patience_s = min(_MOST_PATIENCE_S, _PATIENCE_S_A_PACK * packs.count_live(connection))
         metrics.WAITING_PACKS.set(queue.count_changed_packs(connection))
         if ended := roles.end_overlong_reads(connection):
             log.warning("ended %d of Grafana's queries that ran too long", ended)

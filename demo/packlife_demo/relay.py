@@ -50,16 +50,15 @@ class Relay:
                 return
             far.settimeout(None)
             self._sockets += [near, far]
-        for ends in ((near, far), (far, near)):
-            threading.Thread(target=_pump, args=ends, daemon=True).start()
+        for ends in ((near, far, True), (far, near, False)):
+            threading.Thread(target=self.pump, args=ends, daemon=True).start()
 
-
-def _pump(source: socket.socket, sink: socket.socket) -> None:
-    with suppress(OSError):
-        while data := source.recv(65536):
-            sink.sendall(data)
-    with suppress(OSError):
-        sink.shutdown(socket.SHUT_RDWR)
+    def pump(self, source: socket.socket, sink: socket.socket, _is_upward: bool) -> None:
+        with suppress(OSError):
+            while data := source.recv(65536):
+                sink.sendall(data)
+        with suppress(OSError):
+            sink.shutdown(socket.SHUT_RDWR)
 
 
 def _hang_up(end: socket.socket) -> None:

@@ -21,7 +21,10 @@ from packlife_shared.wire.control import Status
 
 def system_clock(outbox: Outbox, system: SystemTime | None = None) -> Clock:
     system = system or SystemTime()
-    return Clock(system, *outbox.clock_hints(system.boot))
+    try:
+        return Clock(system, *outbox.clock_hints(system.boot))
+    except OutboxError:  # damage that opening did not touch
+        return Clock(system, None, None)
 
 
 class Agent:
@@ -43,7 +46,7 @@ class Agent:
         self.disk_is_failing = False
         self.counters: Counter[str] = Counter()
         """Faults since the agent started, for its status."""
-        self.outbox = Outbox(state_dir, config.pack_id)
+        self.outbox = Outbox(state_dir, config.pack_id, config.outbox_max_mb)
         self.clock = make_clock(self.outbox)
         self._version, self._started_ms = version("packlife"), self.clock.monotonic_ms()
         self.uplink = Uplink(
@@ -61,6 +64,7 @@ class Agent:
     def drain(self, patience_s: float) -> bool:
         """Wait until the cloud has everything, or patience runs out. True if it has."""
         deadline_s = time.monotonic() + patience_s
+        self.uplink.hurry()
         while self.outbox.backlog():
             if time.monotonic() >= deadline_s:
                 return False

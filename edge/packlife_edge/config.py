@@ -11,6 +11,7 @@ from packlife_edge.balancing.loop import Balancing
 from packlife_edge.drivers import Driver
 from packlife_edge.drivers.balancer import BalancerDriver
 from packlife_edge.drivers.registry import make_driver
+from packlife_edge.outbox import DEFAULT_MAX_MB
 from packlife_shared.alarms.rules import RuleChange, site_rules
 from packlife_shared.broker import BrokerAddress
 from packlife_shared.errors import InputError
@@ -19,6 +20,8 @@ from packlife_shared.pack import Layout, check_pack_id, make_layout
 from packlife_shared.tls import TlsFiles
 from packlife_shared.toml_files import Section, describe, read_toml
 
+_METERED_STORE_S = 30.0
+
 Count = Annotated[int, Field(strict=True)]
 
 
@@ -26,6 +29,13 @@ class Sampling(Section):
     poll_s: Annotated[float, Field(ge=0.05, le=600)] = 1.0
     store_s: Annotated[float, Field(le=3600)] = 10.0
     flush_s: Annotated[float, Field(le=3600)] = 60.0
+    metered: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _store_less_if_metered(cls, given: Any) -> Any:
+        is_metered = isinstance(given, dict) and given.get("metered") is True
+        return {"store_s": _METERED_STORE_S} | given if is_metered else given
 
     @model_validator(mode="after")
     def _is_ordered(self) -> Self:
@@ -72,6 +82,7 @@ class HomeBroker:
 
 class _Outbox(Section):
     keep_acknowledged_days: Annotated[float, Field(ge=0, le=365)] = 7.0
+    max_mb: Annotated[float, Field(ge=0.1, le=1e6)] = DEFAULT_MAX_MB
 
 
 class _Household(Section):
@@ -112,6 +123,7 @@ class Config:
     balancing: Balancing = field(default_factory=Balancing)
     page: Page | None = None
     home_broker: HomeBroker | None = None
+    outbox_max_mb: float = DEFAULT_MAX_MB
 
 
 def load_config(path: Path) -> Config:
@@ -147,7 +159,7 @@ def load_config(path: Path) -> Config:
         raise InputError(f"{path}: {place}: {error}") from error
     return Config(
         *(pack_id, layout, broker, file.sampling, file.outbox.keep_acknowledged_days, drivers),
-        *(site, file.alerts, file.balancing, file.page, home_broker),
+        *(site, file.alerts, file.balancing, file.page, home_broker, file.outbox.max_mb),
     )
 
 

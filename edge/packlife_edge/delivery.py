@@ -9,19 +9,23 @@ import logging
 import math
 import random
 import secrets
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from packlife_edge.clock import Clock
-from packlife_edge.outbox import Outbox, Waiting
+from packlife_edge.outbox import Outbox, OutboxError, Waiting
+from packlife_edge.outbox_dates import dated
 from packlife_shared.records import Batch, ClockQuality, Kind, Span
 from packlife_shared.wire import topics
 from packlife_shared.wire.batches import MAX_RECORDS, encode_batch, split
-from packlife_shared.wire.control import Hello, Reply, Welcome
+from packlife_shared.wire.control import MAX_SPANS, Hello, Reply, Welcome
 
 log = logging.getLogger(__name__)
 
 _WINDOW = 4
 _RECORDS_A_MESSAGE = 360
+_PROMPT_S, _ASK_AGAIN_S = 5.0, 120.0
 _REFUSED_RETRY_S = 3600.0
 _HELLO_EVERY_S = 6 * 3600.0
 """A Pi's crystal drifts by seconds a day, so without NTP the time must be asked again."""
@@ -50,7 +54,10 @@ class _Flight:
 
 
 class Delivery:
-    def __init__(self, outbox: Outbox, clock: Clock, longest_wait_s: float) -> None:
+    def __init__(
+        self, outbox: Outbox, clock: Clock, longest_wait_s: float, send_every_s: float = 0.0
+    ) -> None:
+        """With `send_every_s`, samples are saved up and sent together, to spare mobile data."""
         self.refusal: str | None = None
         """Why the cloud last turned this agent or its records away."""
         self.certificate: str | None = None
@@ -58,9 +65,17 @@ class Delivery:
         self._outbox, self._clock = outbox, clock
         self._hello_wait = Backoff(1.0, longest_wait_s)
         self._answer_wait = Backoff(5.0, longest_wait_s)
-        self._nonces: list[int] = []
+        self._asked_at_s: dict[int, float] = {}
+        self._has_heard_the_time = False
         self._corrected_to_ms: int | None = None
+        self._send_every_s, self._audit_every_s = send_every_s, longest_wait_s
+        self._samples_at_s = self._audit_at_s = 0.0
+        self._times_begun_anew = outbox.times_begun_anew
         self.restart()
+
+    def hurry(self) -> None:
+        """Send the samples that are being saved up."""
+        self._samples_at_s = 0.0
 
     def restart(self) -> None:
         """After a new connection: nothing sent before can be counted on."""
@@ -74,21 +89,37 @@ class Delivery:
 
     def due(self, now_s: float) -> list[tuple[str, bytes]]:
         """The messages to publish now, each with the kind that ends its topic."""
+        if self._times_begun_anew != self._outbox.times_begun_anew:
+            self._times_begun_anew = self._outbox.times_begun_anew
+            self.restart()
         self._expire(now_s)
         messages = []
         if now_s >= self._hello_at_s:
-            self._nonces = [*self._nonces[-3:], secrets.randbits(32)]
+            nonce = secrets.randbits(32)
+            self._asked_at_s = dict([*self._asked_at_s.items()][-3:]) | {nonce: now_s}
             self._hello_at_s = now_s + self._hello_wait.next_s()
-            messages.append(
-                (topics.HELLO, Hello(nonce=self._nonces[-1], certificate=self.certificate).encode())
-            )
+            messages.append((topics.HELLO, self._hello(nonce).encode()))
         if self._welcomed:
-            for kind in (Kind.EVENTS, Kind.SAMPLES):
-                messages += [(kind.value, encode_batch(b)) for b in self._launch(kind, now_s)]
+            events = self._launch(Kind.EVENTS, now_s)
+            if events:
+                self.hurry()  # the readings behind an alarm go with it
+            samples = self._launch(Kind.SAMPLES, now_s) if now_s >= self._samples_at_s else []
+            if now_s >= self._samples_at_s and not self._flights:
+                self._samples_at_s = now_s + self._send_every_s
+            messages += [(batch.kind.value, encode_batch(batch)) for batch in events + samples]
         return messages
 
+    def unsaved(self, batches: Sequence[Batch]) -> list[tuple[str, bytes]]:
+        """Records that the card would not take. They are sent once, and the cloud may keep them."""
+        offset_ms, quality = self._clock.placement()
+        return [
+            (part.kind.value, encode_batch(dated(part, quality, offset_ms)))
+            for batch in (batches if self._welcomed else ())
+            for part in split(batch)
+        ]
+
     def receive(self, reply: Reply, now_s: float) -> None:
-        if reply.welcome and reply.welcome.nonce in self._nonces:
+        if reply.welcome and reply.welcome.nonce in self._asked_at_s:
             self._hear_welcome(reply.welcome, now_s)
         if stored := [Span(*span) for span in reply.stored]:
             self._outbox.acknowledge(stored, self.now_ms())
@@ -97,6 +128,8 @@ class Delivery:
                 self._flights.pop(span, None)
             if not self._flights:
                 self._answer_wait.reset()
+        if reply.gap:  # perhaps a restored database: the answer to a hello will tell
+            self._hello_at_s = min(self._hello_at_s, max(now_s, self._audit_at_s))
         for stream, first_seq, count, reason in reply.refused:
             if flight := self._flights.pop(Span(stream, first_seq, count), None):
                 self._refused(f"the cloud refused {count} records: {reason}")
@@ -105,13 +138,32 @@ class Delivery:
     def now_ms(self) -> int:
         return self._clock.monotonic_ms() + self._clock.placement().offset_ms
 
+    def _hello(self, nonce: int) -> Hello:
+        kept = []
+        with suppress(OutboxError):  # the time is still worth asking
+            kept = [span for span in self._outbox.kept(MAX_SPANS) if span.end_seq <= 2**32]
+        spans = tuple((span.stream, span.first_seq, span.count) for span in kept)
+        return Hello(nonce=nonce, certificate=self.certificate, kept=spans)
+
     def _hear_welcome(self, welcome: Welcome, now_s: float) -> None:
-        self._nonces.clear()
-        self._clock.hear_cloud_time(welcome.time_ms)
+        # An answer that was held up on the way tells a time that is long past.
+        is_prompt = now_s - self._asked_at_s[welcome.nonce] <= _PROMPT_S
+        self._asked_at_s.clear()
+        if is_prompt or not self._has_heard_the_time:
+            self._clock.hear_cloud_time(welcome.time_ms)
+        self._has_heard_the_time |= is_prompt
         self._welcomed = welcome.enrolled
         if welcome.enrolled:
+            if welcome.missing and (
+                count := self._outbox.requeue(Span(*s) for s in welcome.missing)
+            ):
+                log.warning("the cloud has lost %d batches that it had, so they go again", count)
+                self._swept_to = dict.fromkeys(Kind, 0)
             self._hello_wait.reset()
-            self._hello_at_s = now_s + _HELLO_EVERY_S
+            self._hello_at_s = now_s + (
+                _HELLO_EVERY_S if self._has_heard_the_time else _ASK_AGAIN_S
+            )
+            self._audit_at_s = now_s + self._audit_every_s
         else:
             self._refused("the cloud does not know this pack: run `packlife enroll` there")
 
@@ -154,8 +206,9 @@ class Delivery:
         boot = self._clock.boot
         undated = any(b.boot == boot and b.clock is ClockQuality.ESTIMATED for _, b in waiting)
         if undated or offset_ms != self._corrected_to_ms:
-            self._outbox.correct_times(boot, offset_ms)
-            self._corrected_to_ms = offset_ms
+            with suppress(OutboxError):  # a full card must not hold back what is on it
+                self._outbox.correct_times(boot, offset_ms)
+                self._corrected_to_ms = offset_ms
             return self._outbox.waiting(kind, self._swept_to[kind], most)
         return waiting
 

@@ -4,14 +4,16 @@ import logging
 import secrets
 from collections import deque
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 from pydantic import BaseModel, ValidationError
 
 from packlife_edge.agent import Agent
+from packlife_edge.losses import Loss
 from packlife_edge.outbox import OutboxError
 from packlife_shared.alarms.board import Alarm
 from packlife_shared.monitor import Memory, Monitor
-from packlife_shared.records import Batch, Event, EventValue, Kind, Reading, Sample
+from packlife_shared.records import RECORDS_DROPPED, Batch, Event, EventValue, Kind, Reading, Sample
 from packlife_shared.wire.batches import MAX_TEXT_CHARACTERS
 
 log = logging.getLogger(__name__)
@@ -37,12 +39,16 @@ class _Stream:
 
     def __init__(self) -> None:
         self.id = secrets.randbits(63)
-        self.next_seq = 0
+        self.next_seq = self.saved_seq = self.offered_seq = 0
         self.unflushed: deque[Sample | Event] = deque(maxlen=_MOST_UNFLUSHED)
 
     def add(self, record: Sample | Event) -> None:
         self.unflushed.append(record)
         self.next_seq += 1
+
+    @property
+    def first_unflushed_seq(self) -> int:
+        return self.next_seq - len(self.unflushed)
 
 
 class Recorder:
@@ -149,7 +155,7 @@ class Recorder:
         self._flush_at_ms = clock.monotonic_ms() + self._sampling.flush_s * 1000
         offset_ms, quality = clock.placement()
         batches = [
-            Batch(kind, s.id, s.next_seq - len(s.unflushed), clock.boot, quality, (*s.unflushed,))
+            Batch(kind, s.id, s.first_unflushed_seq, clock.boot, quality, (*s.unflushed,))
             for kind, s in self._streams.items()
             if s.unflushed
         ]
@@ -162,11 +168,27 @@ class Recorder:
             if not self._agent.disk_is_failing:
                 log.error("%s; records wait in memory until it can be written", error)
             self._agent.disk_is_failing = True
+            self._agent.uplink.send_unsaved([self._not_yet_offered(batch) for batch in batches])
             return
         self._agent.disk_is_failing = False
-        for stream in self._streams.values():
+        losses = []
+        for kind, stream in self._streams.items():
+            if stream.saved_seq < stream.first_unflushed_seq:
+                losses.append(
+                    Loss(kind.value, stream.id, stream.saved_seq, stream.first_unflushed_seq)
+                )
+            stream.saved_seq = stream.next_seq
             stream.unflushed.clear()
+        for loss in losses:
+            self.report(RECORDS_DROPPED, loss.details("disk"))
         self._agent.uplink.wake()
+
+    def _not_yet_offered(self, batch: Batch) -> Batch:
+        stream = self._streams[batch.kind]
+        first_seq, stream.offered_seq = max(batch.first_seq, stream.offered_seq), stream.next_seq
+        return replace(
+            batch, first_seq=first_seq, records=batch.records[first_seq - batch.first_seq :]
+        )
 
 
 def _plain(details: Mapping[str, EventValue]) -> dict[str, EventValue]:

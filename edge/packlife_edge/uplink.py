@@ -1,12 +1,15 @@
 """The MQTT connection, on a thread of its own so that sampling never waits for the network."""
 
 import logging
+import math
 import queue
+import socket
 import ssl
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +21,7 @@ from packlife_edge.config import Config
 from packlife_edge.delivery import Backoff, Delivery
 from packlife_edge.outbox import Outbox, OutboxError
 from packlife_shared.broker import new_client
-from packlife_shared.records import ClockQuality
+from packlife_shared.records import Batch, ClockQuality
 from packlife_shared.tls import fingerprint, make_context
 from packlife_shared.wire import topics
 from packlife_shared.wire.control import Reply, Status
@@ -26,8 +29,9 @@ from packlife_shared.wire.errors import WireError
 
 log = logging.getLogger(__name__)
 
-_KEEPALIVE_S = 120
-_STATUS_EVERY_S = 900.0
+_KEEPALIVE_S, _METERED_KEEPALIVE_S = 120, 300
+_STATUS_EVERY_S, _METERED_STATUS_EVERY_S = 900.0, 3600.0
+_METERED_SEND_EVERY_S = 900.0
 _PRUNE_EVERY_S = 6 * 3600.0
 _TICK_S = 0.5
 _GOODBYE_S = 2.0
@@ -43,7 +47,11 @@ class Uplink:
         longest_wait_s: float,
         state_dir: Path,
     ) -> None:
-        self.delivery = Delivery(outbox, clock, longest_wait_s)
+        metered = config.sampling.metered
+        self.delivery = Delivery(outbox, clock, longest_wait_s, _METERED_SEND_EVERY_S * metered)
+        self._keepalive_s = _METERED_KEEPALIVE_S if metered else _KEEPALIVE_S
+        self._status_every_s = _METERED_STATUS_EVERY_S if metered else _STATUS_EVERY_S
+        self._patience_s, self._answer_by_s = max(3.0, longest_wait_s / 4), math.inf
         self._config, self._outbox, self._clock, self._describe = config, outbox, clock, describe
         self._reconnect_wait = Backoff(1.0, longest_wait_s)
         self._status_topic = topics.up(config.pack_id, topics.STATUS)
@@ -54,7 +62,9 @@ class Uplink:
         self._tasks: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._work, name="uplink", daemon=True)
 
-        self._state_dir, self._last_true_ms = state_dir, outbox.last_true_ms()
+        self._state_dir, self._last_true_ms = state_dir, 0
+        with suppress(OutboxError):
+            self._last_true_ms = outbox.last_true_ms()
         self._files = identity.current_files(config.broker.files, state_dir)
         self._context = (
             make_context(self._files, self._surely_past_s) if config.broker.tls else None
@@ -65,7 +75,8 @@ class Uplink:
         client.on_connect = self._on_connect
         client.on_connect_fail = lambda *_: self._on_lost(_why_not_connected())
         client.on_disconnect = lambda *_: self._on_lost("lost the connection to")
-        client.on_subscribe = lambda *_: self._tasks.put(self._begin)
+        client.on_socket_open = lambda *_: self._expect_answer()
+        client.on_subscribe = self._on_subscribe
         client.on_message = self._on_message
 
     @property
@@ -73,13 +84,22 @@ class Uplink:
         return self._subscribed
 
     def start(self) -> None:
-        self._client.connect_async(self._config.broker.host, self._config.broker.port, _KEEPALIVE_S)
+        self._client.connect_async(
+            self._config.broker.host, self._config.broker.port, self._keepalive_s
+        )
         self._client.loop_start()
         self._thread.start()
 
     def wake(self) -> None:
         """There is something new in the outbox."""
         self._tasks.put(_nothing)
+
+    def hurry(self) -> None:
+        self._tasks.put(self.delivery.hurry)
+
+    def send_unsaved(self, batches: Sequence[Batch]) -> None:
+        """So that a full or worn card does not also silence the alarms."""
+        self._tasks.put(lambda: self._publish(self.delivery.unsaved(batches)))
 
     def stop(self) -> None:
         self._tasks.put(None)
@@ -100,10 +120,30 @@ class Uplink:
         if code.is_failure:
             self._complain(f"{self._config.broker} refused this agent: {code}")
         else:
-            client.subscribe(topics.down(self._config.pack_id, topics.REPLY))
+            self._subscribe()
+
+    def _subscribe(self) -> None:
+        self._expect_answer()
+        self._client.subscribe(topics.down(self._config.pack_id, topics.REPLY))
+
+    def _expect_answer(self) -> None:
+        self._answer_by_s = min(self._answer_by_s, time.monotonic() + self._patience_s)
+
+    def _on_subscribe(self, *_: object) -> None:
+        self._answer_by_s = math.inf
+        if not self._subscribed:
+            self._tasks.put(self._begin)
+
+    def _hang_up_if_dead(self) -> None:
+        """A half-open link gives no error, and MQTT's own keep-alive takes minutes to tell."""
+        if time.monotonic() >= self._answer_by_s:
+            self._answer_by_s = math.inf
+            if isinstance(link := self._client.socket(), socket.socket):
+                with suppress(OSError):
+                    socket.socket.shutdown(link, socket.SHUT_RDWR)  # beneath any TLS
 
     def _on_lost(self, what: str) -> None:
-        self._subscribed = False
+        self._subscribed, self._answer_by_s = False, math.inf
         if self._complaint is None:
             self._complain(f"{what} {self._config.broker}; records wait in the outbox")
         wait_s = self._reconnect_wait.next_s()
@@ -116,6 +156,7 @@ class Uplink:
             log.warning("ignoring a message from the cloud: %s", error)
             return
         self._reconnect_wait.reset()
+        self._answer_by_s = math.inf
         self._tasks.put(lambda: self.delivery.receive(reply, time.monotonic()))
         if pem := reply.welcome and reply.welcome.certificate:
             self._tasks.put(lambda: self._take_renewal(pem))
@@ -157,6 +198,7 @@ class Uplink:
                 return
             try:
                 task()
+                self._hang_up_if_dead()
                 if self._subscribed and self._tasks.empty():
                     self._send(time.monotonic())
             except OutboxError as error:
@@ -167,15 +209,20 @@ class Uplink:
 
     def _send(self, now_s: float) -> None:
         if now_s >= self._status_at_s:
-            self._status_at_s = now_s + _STATUS_EVERY_S
+            self._status_at_s = now_s + self._status_every_s
             self._publish_status(online=True)
-        # QoS 0: the database's acknowledgement is the only one that counts.
-        for kind, payload in self.delivery.due(now_s):
-            self._client.publish(topics.up(self._config.pack_id, kind), payload)
+        messages = self.delivery.due(now_s)
+        self._publish(messages)
+        if any(kind == topics.HELLO for kind, _ in messages):
+            self._subscribe()  # the broker answers this even when the cloud is away
         if now_s >= self._prune_at_s and self._clock.placement().quality is ClockQuality.TRUE:
             self._prune_at_s = now_s + _PRUNE_EVERY_S
             keep_ms = round(self._config.keep_acknowledged_days * 86_400_000)
             self._outbox.prune(self.delivery.now_ms() - keep_ms)
+
+    def _publish(self, messages: Sequence[tuple[str, bytes]]) -> None:
+        for kind, payload in messages:  # QoS 0: only the database's acknowledgement counts
+            self._client.publish(topics.up(self._config.pack_id, kind), payload)
 
     def _publish_status(self, *, online: bool) -> mqtt.MQTTMessageInfo:
         status = self._describe().model_copy(update={"online": online})

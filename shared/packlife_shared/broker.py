@@ -52,10 +52,15 @@ class BrokerAddress:
 
 
 def new_client(
-    address: BrokerAddress, client_id: str, context: ssl.SSLContext | None = None
+    address: BrokerAddress,
+    client_id: str,
+    context: ssl.SSLContext | None = None,
+    *,
+    version_5: bool = False,
 ) -> mqtt.Client:
-    """An MQTT 3.1.1 client with a clean session: nothing depends on what a broker remembers."""
-    client = mqtt.Client(CallbackAPIVersion.VERSION2, client_id, protocol=mqtt.MQTTv311)
+    """A client with a clean session: nothing depends on what a broker remembers."""
+    protocol = mqtt.MQTTv5 if version_5 else mqtt.MQTTv311
+    client = mqtt.Client(CallbackAPIVersion.VERSION2, client_id, protocol=protocol)
     if address.username:
         client.username_pw_set(address.username, address.password)
     if address.tls:

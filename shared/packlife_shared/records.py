@@ -87,6 +87,10 @@ class Event(NamedTuple):
     details: Mapping[str, EventValue]
 
 
+RECORDS_DROPPED = "records_dropped"
+"""The event by which an agent owns up to records that it had no room for."""
+
+
 class Kind(StrEnum):
     SAMPLES = "samples"
     EVENTS = "events"

@@ -39,14 +39,14 @@ def test_bad_messages_are_set_aside_and_the_rest_are_stored(enrolled):
         sent("p2", event(0, active="<b>hot</b>")),
     )
     reasons = [one.reason for one in reversed(rejections.newest(enrolled))]
-    causes = ["too short", "oversized", "unknown pack", "ahead", "this kind", "pack id", "status"]
+    causes = ["too short", "oversized", "unknown pack", "this kind", "pack id", "status", "ahead"]
     for reason, cause in zip(reasons, causes, strict=True):
         assert cause in reason
     assert [(pack, reply.stored) for pack, reply in replies if reply.stored] == [
         ("p1", ((1, 0, 6),)),
         ("p2", ((2, 0, 1),)),
     ]
-    assert ("p1", Reply(refused=((5, 0, 1, reasons[3]),))) in replies
+    assert ("p1", Reply(refused=((5, 0, 1, reasons[-1]),))) in replies
     assert fleet.count_samples(enrolled, ["p1", "stranger"]) == 6
 
 
@@ -83,7 +83,7 @@ def test_a_hello_is_told_the_time_and_whether_it_is_known(enrolled):
 
 def test_silence_is_judged_by_data_and_not_by_the_status(enrolled):
     take(enrolled, sent("p1", samples(0, 1)), sent("p2", samples(0, 1)))
-    enrolled.execute("UPDATE agents SET last_heard_at = '2026-01-01' WHERE pack_id = 'p1'")
+    enrolled.execute("UPDATE streams SET heard_at = '2026-01-01' WHERE pack_id = 'p1'")
     take(enrolled, up("p1", "status", b'{"online":true}'), up("p2", "status", b'{"online":false}'))
     assert [status.silent for status in fleet.statuses(enrolled)] == [True, False]
 

@@ -53,6 +53,7 @@ def test_a_migration_keeps_the_data_or_changes_nothing(enrolled, tmp_path):
 
 def test_every_field_lands_in_its_column(enrolled):
     numbers = {name: n + 0.5 for n, name in enumerate(Sample._fields)}
+    numbers |= {"soc": 0.5, "soc_sigma": 0.25, "bms_soc": 0.75}
     record = Sample(**numbers)._replace(
         time_ms=NOON_MS + 1,
         monotonic_ms=7,

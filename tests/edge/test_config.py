@@ -30,7 +30,7 @@ def path(tmp_path):
 def test_defaults(path):
     path.write_text(CONFIG)
     config = load_config(path)
-    assert tuple(config.sampling.model_dump().values()) == (1, 10, 60)
+    assert tuple(config.sampling.model_dump().values()) == (1, 10, 60, False)
     assert (str(config.broker), config.broker.password) == ("mqtt://127.0.0.1:1883", "s3cret@")
 
 

@@ -13,6 +13,7 @@ from decimal import Decimal
 import psycopg
 import pytest
 
+from benchmarks import grafana
 from packlife_cloud.deployment.authority import Authority, new_key
 from packlife_cloud.store import roles
 from packlife_cloud.store.telemetry import Arrival, store
@@ -22,7 +23,7 @@ from packlife_shared.broker import BrokerAddress, new_client
 from packlife_shared.records import Batch, ClockQuality, Event, Kind
 from packlife_shared.tls import TlsFiles, end_of, make_context
 from tests.conftest import EXTERNAL
-from tests.support import grafana, services
+from tests.support import services
 from tests.support.mqtt import Spy
 from tests.support.records import LOG_LAYOUT, samples, write_log
 from tests.support.stack import ROOT, listens, native_stack

@@ -44,7 +44,9 @@ class Ingestor:
         self._broker_ends: list[datetime] = []
         self._subscribed = self._storing = False
         self._complaints: dict[str, str] = {}
-        self._client = client = new_client(broker, f"packlife~{secrets.token_hex(6)}")
+        self._client = client = new_client(
+            broker, f"packlife~{secrets.token_hex(6)}", version_5=bool(share)
+        )
         metrics.READY.labels("ingest").set_function(lambda: self.is_ready)
         metrics.WAITING_BYTES.set_function(lambda: self._inbox.bytes)
         client.reconnect_delay_set(1, 5)
@@ -85,7 +87,7 @@ class Ingestor:
         while not stop.is_set():
             if messages := self._inbox.take(_IDLE_S, _MESSAGES_A_COMMIT, _RECORDS_A_COMMIT):
                 with metrics.COMMIT_SECONDS.time():
-                    replies = take_in(connection, messages, _now_ms)
+                    replies = take_in(connection, messages, _now_ms, self._inbox.blame)
                 for pack_id, reply in replies:
                     self._client.publish(topics.down(pack_id, topics.REPLY), reply.encode())
             if time.monotonic() >= ping_at_s:
@@ -94,7 +96,10 @@ class Ingestor:
                     while self._broker_ends:
                         certificates.note_own(connection, "broker", self._broker_ends.pop())
                 if self._inbox.dropped > dropped:
-                    log.warning("%d messages did not fit in memory", self._inbox.dropped - dropped)
+                    log.warning(
+                        "%d messages were dropped: a flood, or no room",
+                        self._inbox.dropped - dropped,
+                    )
                     metrics.MESSAGES.labels("dropped").inc(self._inbox.dropped - dropped)
                     dropped = self._inbox.dropped
 

@@ -1,6 +1,6 @@
 """Connections, and the errors that callers can act on."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import UTC, date, datetime, time, timedelta
 from typing import Any
@@ -12,8 +12,13 @@ from packlife_shared.errors import InputError, PacklifeError
 
 Connection = psycopg.Connection[tuple[Any, ...]]
 
+POSTGRES_EPOCH_MS = 946_684_800_000
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_DEFAULTS = {"connect_timeout": "10", "keepalives_idle": "60", "application_name": "packlife"}
+_DEFAULTS = {
+    "connect_timeout": "10",
+    "keepalives_idle": "60",
+    "fallback_application_name": "packlife",
+}
 
 
 class DatabaseError(PacklifeError):
@@ -70,6 +75,11 @@ def to_datetime(time_ms: int) -> datetime:
 def day_bounds(day: date) -> tuple[datetime, datetime]:
     start = datetime.combine(day, time(), UTC)
     return start, start + timedelta(days=1)
+
+
+def spaced(items: Iterable[object]) -> str:
+    """For `string_to_array(..., ' ')`, which costs a tenth of passing a list. None has a space."""
+    return " ".join(map(str, items))
 
 
 def copy_rows(

@@ -11,12 +11,17 @@ import numpy as np
 from packlife_cloud.analysis.day import hours
 from packlife_cloud.analysis.day.columns import LEAD_IN_MS, NUMBERS, Columns
 from packlife_cloud.analysis.day.evidence import GAP_S, DayEvidence, Stretch
-from packlife_cloud.store.database import Connection, copy_rows, day_bounds, to_datetime
+from packlife_cloud.store.database import (
+    POSTGRES_EPOCH_MS,
+    Connection,
+    copy_rows,
+    day_bounds,
+    to_datetime,
+)
 from packlife_cloud.store.telemetry import ALARM_EVENTS
 from packlife_shared.estimators.circuit import Floats
 
 _ARRAY_HEAD_BYTES = 20
-_POSTGRES_EPOCH_MS = 946_684_800_000
 _DAYS_AT_A_TIME = 32
 _BALANCED = re.compile(r"balanced_cell_(\d{1,3})_ah")
 _WHOLE = {"seq": "seq", "time_ms": "time", "monotonic_ms": "monotonic_ms"}
@@ -147,7 +152,7 @@ def _columns(
         )["value"]
         for name, block in zip(_SOURCES, blocks, strict=True)
     }
-    read["time_ms"] = read["time_ms"] // 1000 + _POSTGRES_EPOCH_MS
+    read["time_ms"] = read["time_ms"] // 1000 + POSTGRES_EPOCH_MS
     order = np.argsort(read["seq"], kind="stable")
     balanced_ah: dict[int, float] = {}
     for name, ah in sorted(item for extra in extras or () for item in extra.items()):

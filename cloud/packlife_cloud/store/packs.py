@@ -8,7 +8,7 @@ from psycopg.types.json import Jsonb
 
 from packlife_cloud.analysis.life.break_points import Need
 from packlife_cloud.analysis.subject import Prices, Subject
-from packlife_cloud.store.database import Connection
+from packlife_cloud.store.database import Connection, spaced
 from packlife_shared.errors import InputError
 from packlife_shared.pack import Layout, check_pack_id
 from packlife_shared.profiles import Profile, is_built_in, load_profile
@@ -132,5 +132,11 @@ def save_prices(connection: Connection, profile: str, given: Prices) -> list[str
 
 def enrolled(connection: Connection, pack_ids: Iterable[str]) -> set[str]:
     """Those of these ids that are in the register."""
-    query = "SELECT pack_id FROM packs WHERE pack_id = ANY(%s)"
-    return {pack_id for (pack_id,) in connection.execute(query, (list(pack_ids),))}
+    query = "SELECT pack_id FROM packs WHERE pack_id = ANY(string_to_array(%s, ' '))"
+    return {pack_id for (pack_id,) in connection.execute(query, (spaced(pack_ids),)).fetchall()}
+
+
+def count_live(connection: Connection) -> int:
+    """Those that have ever had an agent."""
+    [(count,)] = connection.execute("SELECT count(*) FROM agents")
+    return int(count)

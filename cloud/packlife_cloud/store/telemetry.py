@@ -1,47 +1,34 @@
 """Stores records exactly once, in any order. Call these inside a transaction."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from datetime import date, timedelta
-from operator import attrgetter
 from typing import NamedTuple
 
+import numpy as np
 from psycopg.types.json import Jsonb
-from psycopg.types.multirange import Int8Multirange
-from psycopg.types.range import Range
 
+from packlife_cloud.analysis.bands import DAY_MS
 from packlife_cloud.analysis.day.columns import LEAD_IN_MS
+from packlife_cloud.store import sample_rows, streams
 from packlife_cloud.store.database import Connection, copy_rows, to_datetime
-from packlife_shared.records import Batch, Event, Sample
+from packlife_shared.records import RECORDS_DROPPED, Batch, Event, Kind, Span
+from packlife_shared.wire.batches import Packed, encode_batch, open_samples, split
+from packlife_shared.wire.columns import Table, decode_samples
 from packlife_shared.wire.control import Status
 
 ALARM_EVENTS = ("alarm", "alarms")
-_LEAD_IN = timedelta(milliseconds=LEAD_IN_MS)
-_ORIGIN_COLUMNS = {
+_EPOCH = date(1970, 1, 1)
+_EVENT_COLUMNS = {
     "pack_id": "text",
-    "stream": "int8",
-    "seq": "int8",
-    "boot": "int8",
+    **dict.fromkeys(("stream", "seq", "boot"), "int8"),
     "clock": "text",
     "time": "timestamptz",
     "monotonic_ms": "int8",
+    "name": "text",
+    "details": "jsonb",
 }
-_LIST_COLUMNS = {
-    "cell_v": "float4[]",
-    "temperatures_c": "float4[]",
-    "cell_ohm": "float4[]",
-    "balancing_cells": "int2[]",
-}
-_PLAIN_COLUMNS = {
-    name: {"polls": "int4", "grid_present": "bool"}.get(name, "float4")
-    for name in Sample._fields
-    if name not in {"time_ms", "monotonic_ms", "extra", *_LIST_COLUMNS}
-}
-_SAMPLE_COLUMNS = _ORIGIN_COLUMNS | _PLAIN_COLUMNS | _LIST_COLUMNS | {"extra": "jsonb"}
-_EVENT_COLUMNS = _ORIGIN_COLUMNS | {"name": "text", "details": "jsonb"}
-_plain_values = attrgetter(*_PLAIN_COLUMNS)
-_list_values = attrgetter(*_LIST_COLUMNS)
-
-_StreamKey = tuple[str, str, int]
+_SAMPLES = Kind.SAMPLES.value
 
 
 class Arrival(NamedTuple):
@@ -51,51 +38,130 @@ class Arrival(NamedTuple):
     """Records to count as held without storing them."""
 
 
-def store(connection: Connection, arrivals: Sequence[Arrival]) -> int:
-    """Store the records not yet held, mark their days as changed, and return how many they are."""
-    keys = sorted({_key(arrival) for arrival in arrivals})
-    if not keys:
-        return 0
-    held = _lock_streams(connection, keys)
-    stored = dict.fromkeys(keys, 0)
-    samples: list[tuple[object, ...]] = []
-    events: list[tuple[object, ...]] = []
-    days: set[tuple[str, date]] = set()
-    for arrival in arrivals:
-        pack_id, batch, skipped_seqs = arrival
-        key, span = _key(arrival), batch.span
-        new_seqs = set(range(span.first_seq, span.end_seq)) - skipped_seqs
-        for first_seq, end_seq in held[key]:
-            new_seqs.difference_update(
-                range(max(first_seq, span.first_seq), min(end_seq, span.end_seq))
-            )
-        held[key].append((span.first_seq, span.end_seq))
-        stored[key] += len(new_seqs)
-        for seq in sorted(new_seqs):
-            record = batch.records[seq - span.first_seq]
-            time = to_datetime(record.time_ms)
-            origin = (pack_id, batch.stream, seq, batch.boot, batch.clock.value, time)
-            if isinstance(record, Event):
-                events.append((*origin, record.monotonic_ms, record.name, Jsonb(record.details)))
-            else:
-                samples.append((*origin, record.monotonic_ms, *_sample_values(record)))
-                # The next day's analysis reads the end of this one.
-                days.add((pack_id, (time + _LEAD_IN).date()))
-            if not isinstance(record, Event) or record.name in ALARM_EVENTS:
-                days.add((pack_id, time.date()))
+class Load(NamedTuple):
+    """Batches of samples of one shape and count, and the table that they decode to."""
 
-    copy_rows(connection, "samples", _SAMPLE_COLUMNS, samples)
-    copy_rows(connection, "events", _EVENT_COLUMNS, events)
-    copy_rows(connection, "changed_days", {"pack_id": "text", "day": "date"}, sorted(days))
-    connection.cursor().executemany(
-        "UPDATE streams SET held = %s, stored = stored + %s"
-        " WHERE (pack_id, kind, stream) = (%s, %s, %s)",
-        [(Int8Multirange(Range(*ends) for ends in held[key]), stored[key], *key) for key in keys],
-    )
-    return sum(stored.values())
+    pack_ids: Sequence[str]
+    batches: Sequence[Packed]
+    table: Table
+    skipped_seqs: frozenset[int] = frozenset()
+
+
+class Stored(NamedTuple):
+    records: int
+    after_gaps: set[str]
+
+
+def store(connection: Connection, arrivals: Sequence[Arrival]) -> int:
+    """Samples go through the wire format, so that they are rounded exactly as an agent's are."""
+    loads = []
+    for pack_id, batch, skipped_seqs in arrivals:
+        for part in split(batch) if batch.kind is Kind.SAMPLES else ():
+            packed = open_samples(encode_batch(part))
+            table = decode_samples(packed.shape, packed.span.count, [packed.data])
+            loads.append(Load([pack_id], [packed], table, skipped_seqs))
+    events = [one for one in arrivals if one.batch.kind is Kind.EVENTS and one.batch.records]
+    return store_loads(connection, loads, events, heard=False).records
+
+
+def store_loads(
+    connection: Connection, loads: Sequence[Load], events: Sequence[Arrival], *, heard: bool
+) -> Stored:
+    """Store the records not yet held, and mark their days as changed. `heard` is from agents."""
+    offers = [
+        ((pack_id, _SAMPLES, batch.span.stream), batch.span, load.skipped_seqs)
+        for load in loads
+        for pack_id, batch in zip(load.pack_ids, load.batches, strict=True)
+    ] + [((p, b.kind.value, b.stream), b.span, skipped) for p, b, skipped in events]
+    if not offers:
+        return Stored(0, set())
+    offered: dict[streams.Key, streams.Ranges] = {}
+    for key, span, _ in offers:
+        offered.setdefault(key, []).append((span.first_seq, span.first_seq + span.count))
+    doubtful = {key for key, _, skipped in offers if skipped}
+    held, after_gaps = streams.claim(connection, offered, doubtful, _told_ends(events), heard=heard)
+
+    # For each batch: which records are new, or None if all are.
+    news: list[list[bool] | None] = []
+    counts = dict.fromkeys(held, 0)
+    for key, span, skipped in offers:
+        news.append(new := _new_records(span, held[key], skipped) if key in held else None)
+        if new is not None:
+            held[key].append((span.first_seq, span.end_seq))
+            counts[key] += sum(new)
+    for key, count in counts.items():
+        streams.settle(connection, key, offered[key], count, heard=heard)
+
+    days: set[tuple[str, int]] = set()
+    blocks, place = [], 0
+    for load in loads:
+        blocks.append(_block(load, news[place : place + len(load.batches)], days))
+        place += len(load.batches)
+    sample_rows.copy_samples(connection, blocks)
+    _copy_events(connection, events, news[place:], days)
+    dates = {day: _EPOCH + timedelta(days=day) for day in {day for _, day in days}}
+    marks = [(pack_id, dates[day]) for pack_id, day in sorted(days)]
+    copy_rows(connection, "changed_days", {"pack_id": "text", "day": "date"}, marks)
+    both = zip(offers, news, strict=True)
+    return Stored(sum(o[1].count if new is None else sum(new) for o, new in both), after_gaps)
+
+
+def _new_records(span: Span, held: streams.Ranges, skipped: frozenset[int]) -> list[bool]:
+    seqs = range(span.first_seq, span.end_seq)
+    new = set(seqs) - skipped
+    for first, end in held:
+        new.difference_update(range(max(first, seqs.start), min(end, seqs.stop)))
+    return [seq in new for seq in seqs]
+
+
+def _block(load: Load, news: Sequence[list[bool] | None], days: set[tuple[str, int]]) -> bytes:
+    count, is_new = load.batches[0].span.count, None
+    if any(new is not None for new in news):
+        is_new = np.array([new or [True] * count for new in news]).ravel()
+    rows = np.arange(len(load.table.values))[slice(None) if is_new is None else is_new]
+    times_ms, each = load.table.times_ms[rows], len(load.batches)
+    # The next day's analysis reads the end of this one.
+    touched = np.array([times_ms, times_ms + LEAD_IN_MS]) // DAY_MS * each + rows // count
+    days.update((load.pack_ids[n % each], n // each) for n in np.unique(touched).tolist())
+    return sample_rows.to_block(load.table, load.pack_ids, load.batches, is_new)
+
+
+def _copy_events(
+    connection: Connection,
+    arrivals: Sequence[Arrival],
+    news: Sequence[list[bool] | None],
+    days: set[tuple[str, int]],
+) -> None:
+    rows = []
+    for (pack_id, batch, _), new in zip(arrivals, news, strict=True):
+        for n, event in enumerate(batch.records):
+            if isinstance(event, Event) and (new is None or new[n]):
+                origin = (pack_id, batch.stream, batch.first_seq + n, batch.boot, batch.clock.value)
+                times = (to_datetime(event.time_ms), event.monotonic_ms)
+                rows.append((*origin, *times, event.name, Jsonb(event.details)))
+                if event.name in ALARM_EVENTS:
+                    days.add((pack_id, event.time_ms // DAY_MS))
+    copy_rows(connection, "events", _EVENT_COLUMNS, rows)
+
+
+def _told_ends(arrivals: Sequence[Arrival]) -> dict[streams.Key, int]:
+    """How far streams went that an agent has dropped records of, so that they show as missing."""
+    ends: dict[streams.Key, int] = {}
+    for pack_id, batch, _ in arrivals:
+        for event in batch.records:
+            if isinstance(event, Event) and event.name == RECORDS_DROPPED:
+                with suppress(KeyError, ValueError):
+                    kind = Kind(str(event.details["kind"])).value
+                    stream, end = (int(str(event.details[name])) for name in ("stream", "end_seq"))
+                    if 0 <= stream < 2**63 and 0 <= end < 2**33:
+                        ends[pack_id, kind, stream] = max(end, ends.get((pack_id, kind, stream), 0))
+    return ends
 
 
 def note_agents(connection: Connection, heard: set[str], statuses: Mapping[str, Status]) -> None:
+    """`heard` have said hello."""
+    if not heard and not statuses:
+        return
     connection.cursor().executemany(
         """
         INSERT INTO agents AS a VALUES (%s, CASE WHEN %s THEN now() END, %s::jsonb)
@@ -144,31 +210,3 @@ def covered_ms(
             "last": to_datetime(last_ms),
         },
     ).fetchall()
-
-
-def _key(arrival: Arrival) -> _StreamKey:
-    return arrival.pack_id, arrival.batch.kind.value, arrival.batch.stream
-
-
-def _lock_streams(
-    connection: Connection, keys: list[_StreamKey]
-) -> dict[_StreamKey, list[tuple[int, int]]]:
-    """Every ingestor locks in the same order, so none can deadlock with another."""
-    rows = connection.execute(
-        """
-        INSERT INTO streams AS s (pack_id, kind, stream)
-        SELECT * FROM unnest(%s::text[], %s::text[], %s::int8[])
-        ON CONFLICT (pack_id, kind, stream) DO UPDATE SET stored = s.stored
-        RETURNING pack_id, kind, stream, held
-        """,
-        [list(column) for column in zip(*keys, strict=True)],
-    )
-    return {
-        (pack_id, kind, stream): [(part.lower, part.upper) for part in held]
-        for pack_id, kind, stream, held in rows
-    }
-
-
-def _sample_values(sample: Sample) -> tuple[object, ...]:
-    lists = (list(values) or None for values in _list_values(sample))
-    return (*_plain_values(sample), *lists, Jsonb(dict(sample.extra)) if sample.extra else None)

@@ -5,7 +5,7 @@ import struct
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any, NoReturn, cast
+from typing import Any, NamedTuple, NoReturn, cast
 
 import cbor2
 
@@ -29,10 +29,21 @@ _HEADER = struct.Struct(">BQIH")
 _CLOCKS = (ClockQuality.TRUE, ClockQuality.ESTIMATED, ClockQuality.LOGGED)
 
 
+class Packed(NamedTuple):
+    """A batch of samples that is opened, but not yet decoded."""
+
+    span: Span
+    boot: int
+    clock: ClockQuality
+    shape: columns.Shape
+    data: bytes
+
+
 def encode_batch(batch: Batch) -> bytes:
     records: object
     if batch.kind is Kind.SAMPLES:
-        records = columns.encode_samples(cast(tuple[Sample, ...], batch.records))
+        shape, data = columns.encode_samples(cast(tuple[Sample, ...], batch.records))
+        records = [*shape, data]
     else:
         events = cast(tuple[Event, ...], batch.records)
         records = [[e.time_ms, e.monotonic_ms, e.name, dict(e.details)] for e in events]
@@ -47,6 +58,25 @@ def read_span(payload: bytes) -> Span | None:
 
 def decode_batch(kind: Kind, payload: bytes) -> Batch:
     """Raises WireError, and nothing else, for any bytes that are not a valid batch."""
+    records: tuple[Sample | Event, ...]
+    if kind is Kind.SAMPLES:
+        span, boot, clock, shape, data = open_samples(payload)
+        records = columns.decode_samples(shape, span.count, [data]).samples()
+    else:
+        span, boot, clock, body = _open(kind, payload)
+        records = _decode_events(body, span.count)
+    return Batch(kind, span.stream, span.first_seq, boot, clock, records)
+
+
+def open_samples(payload: bytes) -> Packed:
+    span, boot, clock, body = _open(Kind.SAMPLES, payload)
+    if type(body) is not list or len(body) != 4 or type(body[3]) is not bytes:
+        raise WireError("samples are not [mask, widths, names, bytes]")
+    mask, widths, names, data = body
+    return Packed(span, boot, clock, columns.read_shape(mask, widths, names, span.count), data)
+
+
+def _open(kind: Kind, payload: bytes) -> tuple[Span, int, ClockQuality, Any]:
     if len(payload) > MAX_MESSAGE_BYTES:
         raise WireError(f"larger than the limit of {MAX_MESSAGE_BYTES} bytes")
     span = read_span(payload)
@@ -58,19 +88,21 @@ def decode_batch(kind: Kind, payload: bytes) -> Batch:
         raise WireError(f"a batch holds 1 to {MAX_RECORDS[kind]} {kind} of a 63-bit stream")
     match _unpack(payload[_HEADER.size :]):
         case [boot, clock, body] if _is_whole(boot, 2**63) and _is_whole(clock, len(_CLOCKS)):
-            decode = columns.decode_samples if kind is Kind.SAMPLES else _decode_events
-            records = decode(body, span.count)
-            return Batch(kind, span.stream, span.first_seq, boot, _CLOCKS[clock], records)
+            return span, boot, _CLOCKS[clock], body
     raise WireError("the body is not [boot, clock, records]")
 
 
 def check_times(batch: Batch, now_ms: int) -> None:
     times_ms = [record.time_ms for record in batch.records]
-    if min(times_ms) < EARLIEST_MS:
+    check_time_range(min(times_ms), max(times_ms), now_ms)
+
+
+def check_time_range(first_ms: int, last_ms: int, now_ms: int) -> None:
+    if first_ms < EARLIEST_MS:
         raise WireError("a time is before the year 2000")
-    if max(times_ms) > now_ms + MAX_AHEAD_MS:
+    if last_ms > now_ms + MAX_AHEAD_MS:
         raise WireError("a time is more than a day ahead of the server's clock")
-    if max(times_ms) - min(times_ms) > MAX_SPREAD_MS:
+    if last_ms - first_ms > MAX_SPREAD_MS:
         raise WireError("the times span more than 31 days")
 
 
@@ -116,6 +148,9 @@ class _NoTags(Mapping[int, Callable[..., Any]]):
         raise ValueError("tags are not allowed")
 
 
+_NO_TAGS = _NoTags()
+
+
 def _unpack(compressed: bytes) -> Any:
     inflater = zlib.decompressobj()
     try:
@@ -129,7 +164,7 @@ def _unpack(compressed: bytes) -> Any:
             max_depth=6,
             allow_duplicate_keys=False,
             strict_hashable_types=False,
-            semantic_decoders=_NoTags(),
+            semantic_decoders=_NO_TAGS,
         )
     except (zlib.error, cbor2.CBORError, ValueError, TypeError) as error:
         raise WireError(f"the body is not compressed CBOR: {error}") from error

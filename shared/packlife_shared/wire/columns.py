@@ -1,22 +1,28 @@
-"""Samples as columns of delta-coded integers, which compress to a few bytes a sample."""
+"""Samples as channels of delta-coded integers, which take a few bytes a sample.
+
+Many batches of one shape are decoded in one pass, so that a server spends little on each.
+"""
 
 import re
 from collections.abc import Sequence
-from itertools import accumulate
+from functools import lru_cache
 from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from packlife_shared.pack import MAX_PROBES, MAX_TAPS
 from packlife_shared.records import Sample
+from packlife_shared.wire import varints
 from packlife_shared.wire.errors import WireError
 
 MAX_EXTRAS = 64
 MAX_VALUES = 50_000
 """Numbers in one batch, so that a small message cannot unfold into a large one."""
-MAX_INTEGER = 2**53
+MAX_INTEGER = 2**52
 MAX_EXTRA_VALUE = 1e11
 _EXTRA_STEPS = 10_000
 _NAME = re.compile(r"[a-z][a-z0-9_]{0,47}")
-_DELTA_TYPES = {int, type(None)}
 
 
 class Column(NamedTuple):
@@ -31,8 +37,9 @@ class Column(NamedTuple):
     """For a list, how long it may be."""
 
 
-_MONOTONIC, _CLOCK_OFFSET = 0, 1
 COLUMNS = (
+    Column(0, "monotonic_ms", 1, 0, MAX_INTEGER),
+    Column(1, "offset_ms", 1, -MAX_INTEGER, MAX_INTEGER),
     Column(2, "polls", 1, 1, 1e6),
     Column(3, "counted_s", 1000, 0, 1e7),
     Column(4, "voltage_v", 1000, -1e6, 1e6),
@@ -60,7 +67,75 @@ COLUMNS = (
     Column(26, "backup_h", 10, 0, 1000),
     Column(27, "backup_low_h", 10, 0, 1000),
 )
-_KNOWN_KEYS = {_MONOTONIC, _CLOCK_OFFSET} | {column.key for column in COLUMNS}
+_REQUIRED_MASK = 0b1111
+_KNOWN_MASK = sum(1 << column.key for column in COLUMNS)
+
+Floats = NDArray[np.float64]
+
+
+class Shape(NamedTuple):
+    """Which channels a batch has."""
+
+    mask: int
+    """A bit for each column's key."""
+    widths: tuple[int, ...]
+    """Of each list among them."""
+    names: tuple[str, ...]
+    """Of the extra channels."""
+
+
+class _Plan(NamedTuple):
+    channels: list[Column]
+    places: dict[str, slice]
+    """By field. A list's first channel is its length."""
+    steps: Floats
+    low: Floats
+    high: Floats
+    required: NDArray[np.bool_]
+
+
+class Table(NamedTuple):
+    """Decoded samples, with a row for each. NaN is unknown."""
+
+    shape: Shape
+    values: Floats
+
+    def channels(self, field: str) -> Floats | None:
+        """A list's first channel is its length."""
+        place = _plan(self.shape).places.get(field)
+        return None if place is None else self.values[:, place]
+
+    @property
+    def extras(self) -> Floats:
+        return self.values[:, self.values.shape[1] - len(self.shape.names) :]
+
+    @property
+    def times_ms(self) -> NDArray[np.int64]:
+        return (self.values[:, 0] + self.values[:, 1]).astype(np.int64)
+
+    def samples(self) -> tuple[Sample, ...]:
+        count, fields = len(self.values), dict[str, Sequence[Any]]()
+        for column in COLUMNS:
+            if (values := self.channels(column.field)) is None:
+                fields[column.field] = [() if column.max_width else None] * count
+                continue
+            rows = _listed(values, is_whole=column.steps == 1)
+            fields[column.field] = [
+                tuple(row[1 : 1 + int(row[0])]) if column.max_width else row[0] for row in rows
+            ]
+        fields["time_ms"] = self.times_ms.tolist()
+        fields["grid_present"] = [None if on is None else bool(on) for on in fields["grid_present"]]
+        fields["extra"] = [
+            {
+                name: value
+                for name, value in zip(self.shape.names, row, strict=True)
+                if value == value
+            }
+            for row in self.extras.tolist()
+        ]
+        return tuple(
+            map(Sample._make, zip(*(fields[name] for name in Sample._fields), strict=True))
+        )
 
 
 def is_name(text: object) -> bool:
@@ -68,112 +143,87 @@ def is_name(text: object) -> bool:
     return isinstance(text, str) and _NAME.fullmatch(text) is not None
 
 
-def encode_samples(samples: Sequence[Sample]) -> dict[int | str, object]:
+def encode_samples(samples: Sequence[Sample]) -> tuple[Shape, bytes]:
     fields = dict(zip(Sample._fields, zip(*samples, strict=True), strict=True))
-    body: dict[int | str, object] = {
-        _MONOTONIC: _to_deltas(fields["monotonic_ms"], 1),
-        _CLOCK_OFFSET: _to_deltas([s.time_ms - s.monotonic_ms for s in samples], 1),
-    }
+    fields["offset_ms"] = tuple(sample.time_ms - sample.monotonic_ms for sample in samples)
+    mask, widths, channels = 0, [], list[Sequence[float | None]]()
     for column in COLUMNS:
-        values = fields[column.field]
+        values, before = fields[column.field], len(channels)
         if not column.max_width:
-            if any(value is not None for value in values):
-                body[column.key] = _to_deltas(values, column.steps)
+            channels += [values] * (values.count(None) < len(values))
         elif width := max(map(len, values)):
-            padded = [(*row, *[None] * (width - len(row))) for row in values]
-            body[column.key] = [
-                _to_deltas([len(row) for row in values], 1),
-                *(_to_deltas(channel, column.steps) for channel in zip(*padded, strict=True)),
-            ]
-    for name in sorted({name for sample in samples for name in sample.extra}):
-        body[name] = _to_deltas([sample.extra.get(name) for sample in samples], _EXTRA_STEPS)
-    return body
+            widths.append(width)
+            padded = ((len(row), *row, *[None] * (width - len(row))) for row in values)
+            channels += zip(*padded, strict=True)
+        mask |= (len(channels) > before) << column.key
+    names = sorted({name for sample in samples for name in sample.extra})
+    channels += ([sample.extra.get(name) for sample in samples] for name in names)
+    shape = Shape(mask, tuple(widths), tuple(names))
+    levels = np.rint(np.array(channels, float) * _plan(shape).steps)
+    return shape, varints.encode_series(levels.clip(-2 * MAX_INTEGER, 2 * MAX_INTEGER))
 
 
-def decode_samples(body: object, count: int) -> tuple[Sample, ...]:
-    if not isinstance(body, dict):
-        raise WireError("samples are not a map of columns")
-    names = [key for key in body if key not in _KNOWN_KEYS]
-    if len(names) > MAX_EXTRAS or not all(map(is_name, names)):
-        raise WireError("a column is unknown to this version, or there are too many")
-    lists = [body.get(column.key) for column in COLUMNS if column.max_width]
-    if count * (len(body) + sum(len(v) for v in lists if isinstance(v, list))) > MAX_VALUES:
+def read_shape(mask: object, widths: object, names: object, count: int) -> Shape:
+    if not (
+        type(mask) is int
+        and type(widths) is list
+        and type(names) is list
+        and {*map(type, widths)} <= {int}
+        and {*map(type, names)} <= {str}
+    ):
+        raise WireError("samples are not [mask, widths, names, bytes]")
+    shape = Shape(mask, tuple(widths), tuple(names))
+    if count * len(_plan(shape).channels) > MAX_VALUES:
         raise WireError(f"more than {MAX_VALUES} values")
-
-    def whole(key: int, name: str, low: float) -> list[Any]:
-        return _required(_from_deltas(body.get(key), count, Column(key, name, 1, low, MAX_INTEGER)))
-
-    monotonic_ms = whole(_MONOTONIC, "monotonic_ms", 0)
-    offsets_ms = whole(_CLOCK_OFFSET, "time_ms", -MAX_INTEGER)
-    fields: dict[str, Sequence[Any]] = {
-        "monotonic_ms": monotonic_ms,
-        "time_ms": [a + b for a, b in zip(monotonic_ms, offsets_ms, strict=True)],
-    }
-    for column in COLUMNS:
-        if column.key not in body:
-            fields[column.field] = [() if column.max_width else None] * count
-        elif column.max_width:
-            fields[column.field] = _decode_lists(body[column.key], count, column)
-        else:
-            fields[column.field] = _from_deltas(body[column.key], count, column)
-    for values in (fields["polls"], fields["counted_s"], *fields["balancing_cells"]):
-        _required(values)
-    fields["grid_present"] = [None if on is None else bool(on) for on in fields["grid_present"]]
-    fields["extra"] = _decode_extras(body, names, count)
-    return tuple(map(Sample._make, zip(*(fields[name] for name in Sample._fields), strict=True)))
+    return shape
 
 
-def _decode_lists(coded: object, count: int, column: Column) -> list[tuple[float | None, ...]]:
-    if not isinstance(coded, list) or not 2 <= len(coded) <= column.max_width + 1:
-        raise WireError(f"{column.field} must have 1 to {column.max_width} channels")
-    lengths = _from_deltas(coded[0], count, column._replace(steps=1, low=0, high=len(coded) - 1))
-    rows = zip(*(_from_deltas(channel, count, column) for channel in coded[1:]), strict=True)
-    return [row[:length] for row, length in zip(rows, _required(lengths), strict=True)]
-
-
-def _decode_extras(body: dict[Any, Any], names: list[str], count: int) -> list[dict[str, float]]:
-    extras: list[dict[str, float]] = [{} for _ in range(count)]
-    for name in names:
-        column = Column(-1, name, _EXTRA_STEPS, -MAX_EXTRA_VALUE, MAX_EXTRA_VALUE)
-        for extra, value in zip(extras, _from_deltas(body[name], count, column), strict=True):
-            if value is not None:
-                extra[name] = value
-    return extras
-
-
-def _to_deltas(values: Sequence[float | None], steps: int) -> list[int | None]:
-    deltas: list[int | None] = []
-    previous = 0
-    for value in values:
-        if value is None:
-            deltas.append(None)
-        else:
-            level = round(value * steps)
-            deltas.append(level - previous)
-            previous = level
-    return deltas
-
-
-def _from_deltas(deltas: object, count: int, column: Column) -> list[Any]:
-    if not isinstance(deltas, list) or len(deltas) != count:
-        raise WireError(f"{column.field} does not have {count} values")
-    types = set(map(type, deltas))
-    if not types <= _DELTA_TYPES:
-        raise WireError(f"{column.field} holds something other than whole numbers")
-    levels: list[Any]
-    if types == {int}:
-        levels = known = list(accumulate(deltas))
-    else:
-        known = list(accumulate(delta for delta in deltas if delta is not None))
-        following = iter(known)
-        levels = [None if delta is None else next(following) for delta in deltas]
-    steps = column.steps
-    if known and not column.low * steps <= min(known) <= max(known) <= column.high * steps:
+def decode_samples(shape: Shape, count: int, datas: Sequence[bytes]) -> Table:
+    """Of batches that have the same shape and count, one after the other."""
+    plan = _plan(shape)
+    levels = varints.decode_series(datas, len(plan.channels), count)
+    outside = (levels < plan.low) | (levels > plan.high)
+    if outside.any():
+        column = plan.channels[outside.any(axis=(0, 2)).argmax()]
         raise WireError(f"{column.field} is outside {column.low:g} to {column.high:g}")
-    return levels if steps == 1 else [None if level is None else level / steps for level in levels]
-
-
-def _required(values: Sequence[Any]) -> list[Any]:
-    if None in values:
+    levels /= plan.steps
+    table = Table(shape, levels.transpose(0, 2, 1).reshape(len(datas) * count, -1))
+    is_blank = bool(np.isnan(levels[:, plan.required]).any())
+    if (cells := table.channels("balancing_cells")) is not None:
+        is_listed = np.arange(cells.shape[1]) <= cells[:, :1]
+        is_blank |= bool((is_listed & np.isnan(cells)).any())
+    if is_blank:
         raise WireError("a time, count or length is blank")
-    return list(values)
+    return table
+
+
+@lru_cache(maxsize=256)
+def _plan(shape: Shape) -> _Plan:
+    mask, widths, names = shape
+    if mask & ~_KNOWN_MASK or len(names) > MAX_EXTRAS or not all(map(is_name, names)):
+        raise WireError("a column is unknown to this version, or there are too many")
+    present = [column for column in COLUMNS if mask >> column.key & 1]
+    lists = [column for column in present if column.max_width]
+    if ~mask & _REQUIRED_MASK or len(lists) != len(widths) or len(set(names)) < len(names):
+        raise WireError("a time, count or width is missing, or a name is repeated")
+    channels: list[Column] = []
+    places, required = {}, []
+    for column in present:
+        first, width = len(channels), widths[lists.index(column)] if column.max_width else 0
+        if column.max_width and not 1 <= width <= column.max_width:
+            raise WireError(f"{column.field} must have 1 to {column.max_width} channels")
+        head = column._replace(steps=1, low=0, high=width) if width else column
+        channels += [head, *[column] * width]
+        required += [bool(width or _REQUIRED_MASK >> column.key & 1), *[False] * width]
+        places[column.field] = slice(first, len(channels))
+    channels += [Column(-1, n, _EXTRA_STEPS, -MAX_EXTRA_VALUE, MAX_EXTRA_VALUE) for n in names]
+    steps, low, high = np.array([channel[2:5] for channel in channels], float).T[:, :, None]
+    is_required = np.array(required + [False] * len(names))
+    return _Plan(channels, places, steps, low * steps, high * steps, is_required)
+
+
+def _listed(values: Floats, *, is_whole: bool) -> list[list[Any]]:
+    rows: list[list[Any]] = values.tolist()
+    if not is_whole and not np.isnan(values).any():
+        return rows
+    return [[None if x != x else int(x) if is_whole else x for x in row] for row in rows]

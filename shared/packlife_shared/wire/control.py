@@ -10,6 +10,10 @@ from packlife_shared.wire.errors import WireError
 MAX_CONTROL_BYTES = 64 * 1024
 
 Whole = Annotated[int, Field(ge=0, lt=2**63)]
+MAX_SPANS = 1000
+Seq = Annotated[int, Field(ge=0, le=2**33)]
+Spans = Annotated[tuple[tuple[Whole, Seq, Seq], ...], Field(max_length=MAX_SPANS)]
+"""Each is a stream, a first sequence number and a count."""
 Label = Annotated[str, Field(max_length=200, pattern=r"^[^\x00-\x1f]*$")]
 
 
@@ -35,6 +39,8 @@ class Hello(_Message):
     nonce: Whole
     certificate: Label | None = None
     """The fingerprint of the one that the device holds."""
+    kept: Spans = ()
+    """Acknowledged records that the agent could send again."""
 
 
 class Welcome(_Message):
@@ -43,6 +49,8 @@ class Welcome(_Message):
     enrolled: bool
     certificate: Annotated[str, Field(max_length=8000)] | None = None
     """A renewal, in PEM."""
+    missing: Spans = ()
+    """Those of the kept records that the database lacks, as after it is restored."""
 
 
 class Reply(_Message):
@@ -52,6 +60,8 @@ class Reply(_Message):
     stored: tuple[tuple[Whole, Whole, Whole], ...] = ()
     refused: tuple[tuple[Whole, Whole, Whole, str], ...] = ()
     """Each span is followed by the reason."""
+    gap: bool = False
+    """The database lacks what comes just before one of the stored spans."""
 
 
 class Status(_Message):

@@ -48,7 +48,7 @@ CREATE TABLE prices (  -- NULL leaves it to the profile
 
 CREATE TABLE agents (
     pack_id text PRIMARY KEY REFERENCES packs,
-    last_heard_at timestamptz,  -- a hello or a batch; never a status, which the broker may repeat
+    last_heard_at timestamptz,  -- its last hello; never a status, which the broker may repeat
     status jsonb
 );
 
@@ -60,8 +60,11 @@ CREATE TABLE streams (
     stream bigint NOT NULL,
     held int8multirange NOT NULL DEFAULT '{}',  -- sequence numbers that need not be sent again
     stored bigint NOT NULL DEFAULT 0,  -- less than held where an import skipped overlapping rows
-    PRIMARY KEY (pack_id, kind, stream)
-);
+    end_seq bigint NOT NULL DEFAULT 0,  -- as far as it is known to go
+    heard_at timestamptz,  -- when an agent last sent any of it
+    PRIMARY KEY (pack_id, kind, stream),
+    CONSTRAINT too_many_gaps CHECK (pg_column_size(held) < 250000)
+) WITH (fillfactor = 50);  -- every batch updates a row
 
 CREATE TABLE samples (
     time timestamptz NOT NULL,

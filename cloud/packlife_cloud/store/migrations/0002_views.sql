@@ -1,17 +1,18 @@
 -- A pack is silent when its agent has sent nothing for an hour.
 CREATE VIEW pack_status AS
-SELECT a.*, p.profile, p.site, p.simulated, p.time_zone, g.last_heard_at, g.status,
-       coalesce(g.last_heard_at < now() - interval '1 hour', false) AS silent,
+SELECT a.*, p.profile, p.site, p.simulated, p.time_zone, g.status,
+       greatest(g.last_heard_at, s.heard_at) AS last_heard_at,
+       coalesce(greatest(g.last_heard_at, s.heard_at) < now() - interval '1 hour', false) AS silent,
        coalesce(string_to_array(e.active, ','), '{}') AS alarms,
        coalesce(s.samples, 0) AS samples, coalesce(s.missing, 0) AS missing_samples
 FROM packs AS p
 JOIN assessments AS a USING (pack_id)
 LEFT JOIN agents AS g USING (pack_id)
 LEFT JOIN LATERAL (
-    SELECT sum(stored)::int8 AS samples,
-           sum(upper(held) - (SELECT sum(upper(r) - lower(r)) FROM unnest(held) AS r))::int8
-               AS missing
-    FROM streams WHERE pack_id = p.pack_id AND kind = 'samples'
+    SELECT sum(stored) FILTER (WHERE kind = 'samples')::int8 AS samples, max(heard_at) AS heard_at,
+           sum(end_seq - (SELECT coalesce(sum(upper(r) - lower(r)), 0) FROM unnest(held) AS r))
+               FILTER (WHERE kind = 'samples' AND end_seq > stored)::int8 AS missing
+    FROM streams WHERE pack_id = p.pack_id
 ) AS s ON true
 LEFT JOIN LATERAL (
     SELECT details->>'active' AS active FROM events
@@ -116,8 +117,8 @@ SELECT pack_id, key AS name, value::numeric AS count FROM agents, jsonb_each_tex
 
 CREATE VIEW grafana.missing AS
 SELECT pack_id, kind, stream::text, lower(gap) AS first_seq, upper(gap) - lower(gap) AS records
-FROM streams, unnest(int8multirange(int8range(0, upper(held))) - held) AS gap
-WHERE NOT isempty(held);
+FROM streams, unnest(int8multirange(int8range(0, end_seq)) - held) AS gap
+WHERE end_seq > stored;
 
 CREATE VIEW grafana.rejected AS
 SELECT last_at AS time, topic, reason, size_bytes, times FROM rejected_messages;

@@ -1,26 +1,30 @@
 """Expands variables and macros as Grafana's PostgreSQL data source does, with its flag off."""
 
 import re
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "y": 365 * 86_400}
 _POINTS = 1000
 
 
-def moment(text):
+def moment(text: str) -> datetime:
     offset = re.fullmatch(r"now(?:([-+]\d+)(\w))?", text)
+    assert offset, text
     return datetime.now(UTC) + timedelta(seconds=int(offset[1] or 0) * _SECONDS[offset[2] or "s"])
 
 
-def expand(sql, variables, since="now-10m", until="now"):
+def expand(
+    sql: str, variables: Mapping[str, Sequence[str]], since: str = "now-10m", until: str = "now"
+) -> str:
     """`variables` maps each name to its chosen values."""
     start, end = moment(since), moment(until)
     first, last = (f"'{when.isoformat().replace('+00:00', 'Z')}'" for when in (start, end))
 
-    def quoted(match):
+    def quoted(match: re.Match[str]) -> str:
         return ",".join("'" + value.replace("'", "''") + "'" for value in variables[match[1]])
 
-    def macro(match):
+    def macro(match: re.Match[str]) -> str:
         name, arguments = match[1], [part.strip() for part in match[2].split(",")]
         if name == "timeGroupAlias":
             step = arguments[1].strip("'")

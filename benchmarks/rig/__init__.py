@@ -1,0 +1,1 @@
+"""Real services on loopback, for the soak and the speed benchmarks to start, load and kill."""
