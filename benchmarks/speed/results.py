@@ -68,19 +68,22 @@ def analysis(rig: Rig, targets: Targets) -> None:
     yesterday = datetime.now(UTC).date() - timedelta(days=1)
     with connect(rig.url) as connection:
 
-        def analyse_again(pack: str) -> float:
+        def analyse_again(pack: str) -> tuple[float, float]:
             queue.mark_day(connection, pack, yesterday)
-            return 1e3 * _timed(partial(worker.analyse_now, connection, pack))
+            computed_s = time.process_time()
+            taken_s = _timed(partial(worker.analyse_now, connection, pack))
+            return 1e3 * taken_s, 1e3 * (time.process_time() - computed_s)
 
         for days in (36, 360):
             _give_history(rig, connection, f"pack-{days}", days)
         connection.execute("VACUUM ANALYZE")
-        runs = [(analyse_again("pack-36"), analyse_again("pack-360")) for _ in range(31)]
-    short_ms, long_ms = map(median, zip(*runs, strict=True))
-    targets.show(
-        "Analysis of a pack-day of 16 cells, ms", short_ms, 50, "read, analysed and committed"
-    )
-    targets.show("  with ten times the history", long_ms, 50, "360 days in place of 36")
+        runs = [(*analyse_again("pack-36"), *analyse_again("pack-360")) for _ in range(61)]
+    short_ms, own_short_ms, long_ms, own_long_ms = map(median, zip(*runs, strict=True))
+    for case, taken_ms, own_ms in (
+        ("Analysis of a pack-day of 16 cells, to its commit, ms", short_ms, own_short_ms),
+        ("  with 360 days of history in place of 36", long_ms, own_long_ms),
+    ):
+        targets.show(case, taken_ms, 50, f"{own_ms:.0f} in the worker, the rest in the database")
 
 
 def _clone_fleet(rig: Rig, connection: Connection) -> None:

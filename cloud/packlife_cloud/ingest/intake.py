@@ -30,6 +30,8 @@ log = logging.getLogger(__name__)
 
 _BATCH_KINDS = {kind.value for kind in Kind}
 _SPANS_A_REPLY = 100
+_ROWS_A_LOAD = 1200
+"""Few enough to stay in the processor's cache."""
 
 
 class Message(NamedTuple):
@@ -154,8 +156,10 @@ def _sort(connection: Connection, messages: Sequence[Message], now_ms: int) -> _
                 raise WireError("this server does not know this kind of message")
         except WireError as error:
             outcome.reject(message, str(error), time.perf_counter() - began_s)
-    for opened in alike.values():
-        _decode(opened, now_ms, outcome)
+    for (_, count), opened in alike.items():
+        each = max(1, _ROWS_A_LOAD // count)
+        for start in range(0, len(opened), each):
+            _decode(opened[start : start + each], now_ms, outcome)
     return outcome
 
 

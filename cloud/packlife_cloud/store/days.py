@@ -7,6 +7,7 @@ from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from packlife_cloud.analysis.day import hours
 from packlife_cloud.analysis.day.columns import LEAD_IN_MS, NUMBERS, Columns
@@ -21,7 +22,7 @@ from packlife_cloud.store.database import (
 from packlife_cloud.store.telemetry import ALARM_EVENTS
 from packlife_shared.estimators.circuit import Floats
 
-_ARRAY_HEAD_BYTES = 20
+_ARRAY_HEAD_BYTES, _DIMENSION_BYTES = 20, 8
 _DAYS_AT_A_TIME = 32
 _BALANCED = re.compile(r"balanced_cell_(\d{1,3})_ah")
 _WHOLE = {"seq": "seq", "time_ms": "time", "monotonic_ms": "monotonic_ms"}
@@ -32,17 +33,18 @@ _WORKED_OUT = {
     "time_is_estimated": "(clock = 'estimated')::int::real",
     "taps": "coalesce(cardinality(cell_v), 0)::real",
 }
-_SOURCES = {name: f"coalesce({name}, 'NaN')" for name in NUMBERS} | _WHOLE | _WORKED_OUT
+_REALS = {name: f"coalesce({name}, 'NaN')" for name in NUMBERS if name not in _WHOLE} | _WORKED_OUT
 _HOUR_COLUMNS = {"pack_id": "text", "hour": "timestamptz"} | {
     name: "int4" if name.endswith("samples") else "float4" for name in hours.Hour._fields[1:]
 }
-# Each column comes as one block in PostgreSQL's binary form, which numpy reads at no cost.
+# The numbers come in a few blocks in PostgreSQL's binary form, which numpy reads at no cost.
 _READ = f"""
     SELECT stream, string_agg(array_send(array_replace(cell_v, NULL, 'NaN')), ''),
            max(ARRAY[seq::float8] || cell_ohm::float8[])
                FILTER (WHERE cell_ohm IS NOT NULL AND time >= %(start)s),
            jsonb_agg(extra) FILTER (WHERE extra ? 'balanced_ah' AND time >= %(start)s),
-           {", ".join(f"array_send(array_agg({source}))" for source in _SOURCES.values())}
+           array_send(array_agg(ARRAY[{", ".join(_REALS.values())}])),
+           {", ".join(f"array_send(array_agg({source}))" for source in _WHOLE.values())}
     FROM samples WHERE pack_id = %(pack)s AND time >= %(lead_in)s AND time < %(end)s
     GROUP BY stream
 """.encode()
@@ -141,19 +143,18 @@ def _columns(
     taps: bytes | None,
     ohms: list[float | None] | None,
     extras: list[dict[str, Any]] | None,
-    *blocks: bytes,
+    reals: bytes,
+    *wholes: bytes,
 ) -> Columns:
-    read = {
-        name: np.frombuffer(
-            block,
-            [("size", ">i4"), ("value", ">i8" if name in _WHOLE else ">f4")],
-            -1,
-            _ARRAY_HEAD_BYTES,
-        )["value"]
-        for name, block in zip(_SOURCES, blocks, strict=True)
-    }
+    words = np.frombuffer(reals, ">f4", -1, _ARRAY_HEAD_BYTES + _DIMENSION_BYTES)
+    read: dict[str, NDArray[Any]] = dict(
+        zip(_REALS, words[1::2].reshape(-1, len(_REALS)).T, strict=True)
+    )
+    for name, block in zip(_WHOLE, wholes, strict=True):
+        read[name] = np.frombuffer(block, ">i4,>i8", -1, _ARRAY_HEAD_BYTES)["f1"]
     read["time_ms"] = read["time_ms"] // 1000 + POSTGRES_EPOCH_MS
-    order = np.argsort(read["seq"], kind="stable")
+    is_sorted = (np.diff(read["seq"]) > 0).all()
+    order = slice(None) if is_sorted else np.argsort(read["seq"], kind="stable")
     balanced_ah: dict[int, float] = {}
     for name, ah in sorted(item for extra in extras or () for item in extra.items()):
         if match := _BALANCED.fullmatch(name):
@@ -163,10 +164,15 @@ def _columns(
     return Columns(stream, numbers, tap_v, ohms[1:] if ohms else (), balanced_ah)
 
 
-def _tap_voltages(arrays: bytes, widths: np.typing.NDArray[np.int64]) -> Floats:
+def _tap_voltages(arrays: bytes, widths: NDArray[np.int64]) -> Floats:
     """A row with an unusual number of taps cannot be lined up with the rest, so it is blank."""
     width = int(np.bincount(widths)[1:].argmax()) + 1 if widths.any() else 0
     head = _ARRAY_HEAD_BYTES // 4
+    if width and (widths == width).all():
+        tap_v = (
+            np.frombuffer(arrays, ">f4").reshape(len(widths), -1)[:, head + 1 :: 2].astype(float)
+        )
+        return tap_v if np.isfinite(tap_v).any() else tap_v[:, :0]
     words = np.where(widths > 0, head + 2 * widths, 0)
     starts = (np.cumsum(words) - words)[widths == width]
     tap_v = np.full((len(widths), width), np.nan)

@@ -1,6 +1,7 @@
 """Decoded samples in PostgreSQL's binary COPY format, built a column at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,19 +18,17 @@ _NAMES = (*_WHOLE, "polls", "grid_present", *_REALS, "pack_id", "clock", *_LISTS
 _COPY = f"COPY samples ({', '.join(_NAMES)}) FROM STDIN (FORMAT BINARY)".encode()
 _START, _END = b"PGCOPY\n\xff\r\n\0" + bytes(8), b"\xff\xff"
 _NULL, _REAL_OID, _SMALLINT_OID = -1, 700, 21
-_CHUNK_BYTES = 1 << 17
 
 Bytes = NDArray[np.uint8]
 Piece = tuple[Bytes, NDArray[np.bool_] | None]
 """Some bytes of each row, and which of them are sent: None for all."""
 
 
-def copy_samples(connection: Connection, blocks: Sequence[bytes]) -> None:
-    if any(blocks):
-        with connection.cursor().copy(_COPY) as copy:
-            for block in (_START, *blocks, _END):
-                for start in range(0, len(block), _CHUNK_BYTES):
-                    copy.write(block[start : start + _CHUNK_BYTES])
+def copy_samples(connection: Connection, blocks: Iterable[bytes]) -> None:
+    """Given lazily, a block is built while the database takes in the one before."""
+    with connection.cursor().copy(_COPY) as copy:
+        for block in chain([_START], blocks, [_END]):
+            copy.write(block)
 
 
 def to_block(
@@ -135,12 +134,14 @@ def _array(table: Table, name: str) -> list[Piece]:
 def _extras(table: Table) -> NDArray[np.bytes_]:
     """As jsonb, whose first byte is its version. Names are checked, so none needs escaping."""
     pairs = [f'"{name}":%r'.encode() for name in table.shape.names]
-    whole, texts = b"\1{" + b",".join(pairs) + b"}", []
-    blanks = np.isnan(table.extras).sum(axis=1).tolist()
-    for row, has_blanks in zip(table.extras.tolist(), blanks, strict=True):
-        if has_blanks:
-            known = b",".join(pair % x for pair, x in zip(pairs, row, strict=True) if x == x)
-            texts.append(known and b"\1{" + known + b"}")
-        else:
-            texts.append(whole % tuple(row))
-    return np.array(texts, "S")
+    blanks = np.isnan(table.extras).sum(axis=1)
+    rows, whole = np.flatnonzero(blanks < len(pairs)), b"\1{" + b",".join(pairs) + b"}"
+    texts = [
+        b"\1{" + b",".join(p % x for p, x in zip(pairs, row, strict=True) if x == x) + b"}"
+        if has_blanks
+        else whole % tuple(row)
+        for row, has_blanks in zip(table.extras[rows].tolist(), blanks[rows].tolist(), strict=True)
+    ]
+    column = np.zeros(len(blanks), f"S{max(map(len, texts), default=1)}")
+    column[rows] = texts
+    return column

@@ -93,12 +93,11 @@ def store_loads(
         streams.settle(connection, key, offered[key], count, heard=heard)
 
     days: set[tuple[str, int]] = set()
-    blocks, place = [], 0
-    for load in loads:
-        blocks.append(_block(load, news[place : place + len(load.batches)], days))
-        place += len(load.batches)
-    sample_rows.copy_samples(connection, blocks)
-    _copy_events(connection, events, news[place:], days)
+    in_turn = iter(news)
+    if loads:
+        blocks = (_block(load, [next(in_turn) for _ in load.batches], days) for load in loads)
+        sample_rows.copy_samples(connection, blocks)
+    _copy_events(connection, events, list(in_turn), days)
     dates = {day: _EPOCH + timedelta(days=day) for day in {day for _, day in days}}
     marks = [(pack_id, dates[day]) for pack_id, day in sorted(days)]
     copy_rows(connection, "changed_days", {"pack_id": "text", "day": "date"}, marks)

@@ -166,8 +166,9 @@ def _bins(signal: Signal, values: Floats) -> Floats:
 
 def _histogram(signal: Signal, values: Floats, hours: Floats) -> Histogram:
     known = np.isfinite(values) & (hours > 0)
-    bins, places = np.unique(_bins(signal, values[known]), return_inverse=True)
-    totals = np.bincount(places, hours[known]).round(6)
+    own = _bins(signal, values[known])
+    bins = np.unique(own[np.diff(own, prepend=np.nan) != 0])  # a signal stays long in one bin
+    totals = np.bincount(np.searchsorted(bins, own), hours[known]).round(6)
     return dict(zip(bins.astype(int).tolist(), totals.tolist(), strict=True))
 
 

@@ -68,11 +68,11 @@ def _odds(ranges: Floats) -> Floats:
     # The range is a 90 % one, so its outer parts are already less likely than its middle.
     edge = np.clip((most - least) / 4, _STEP / 4, 0.012)
     outside = np.maximum(np.maximum(least + edge - _GRID, _GRID - most + edge), 0) / edge
-    return _shares(np.exp(-0.5 * outside**2 - _GRID / _USUAL_IMBALANCE) + 1e-9)
+    return _shares(np.exp(-0.5 * np.minimum(outside**2, 100) - _GRID / _USUAL_IMBALANCE) + 1e-9)
 
 
 def _bell(apart: Floats, sigma: Floats | float) -> Floats:
-    return np.asarray(np.exp(-0.5 * (apart / sigma) ** 2) / sigma + 1e-6)
+    return np.asarray(np.exp(-0.5 * np.minimum((apart / sigma) ** 2, 100)) / sigma + 1e-6)
 
 
 def _shares(odds: Floats) -> Floats:
