@@ -37,6 +37,11 @@ BACKENDS = [
     *["external"] * bool(EXTERNAL.database_url and EXTERNAL.broker_url),
     *["containers"] * services.has_docker_engine(),
 ]
+# Tests that share a broker would hear each other, so they stay on one worker.
+BACKEND_PARAMS = [
+    pytest.param(name, marks=[pytest.mark.xdist_group(name)] * (name != "embedded"))
+    for name in BACKENDS
+]
 
 
 def pytest_addoption(parser):
@@ -67,14 +72,7 @@ def pytest_runtest_makereport(item):
     return report
 
 
-# Tests that share a broker would hear each other, so they stay on one worker.
-@pytest.fixture(
-    scope="session",
-    params=[
-        pytest.param(name, marks=[pytest.mark.xdist_group(name)] * (name != "embedded"))
-        for name in BACKENDS
-    ],
-)
+@pytest.fixture(scope="session", params=BACKEND_PARAMS)
 def backend(request, tmp_path_factory):
     if request.param == "external":
         yield EXTERNAL

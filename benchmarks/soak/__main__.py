@@ -1,6 +1,7 @@
 """`make soak`, or `python -m benchmarks.soak --short`, which does each fault once."""
 
 import argparse
+import math
 import random
 import secrets
 import sys
@@ -14,9 +15,11 @@ from benchmarks.targets import Targets
 _ROUNDS = 7
 
 
-def soak(rig: Rig, fleet: Fleet, rounds: int, targets: Targets) -> None:
+def soak(rig: Rig, fleet: Fleet, rounds: int, promptly_s: float, targets: Targets) -> None:
     fleet.start()
-    targets.show("A live alarm behind 30 days of backlog, s", fleet.alarm_during_catch_up(), 5)
+    targets.show(
+        "A live alarm behind 30 days of backlog, s", fleet.alarm_during_catch_up(), promptly_s
+    )
     faults, began_s = fleet.faults(), time.monotonic()
     schedule = [
         name for _ in range(rounds) for name in fleet.luck.sample(list(faults), len(faults))
@@ -52,8 +55,8 @@ def soak(rig: Rig, fleet: Fleet, rounds: int, targets: Targets) -> None:
     )
     different, results = analysis_differences(rig, verdict)
     targets.show("Results unlike an undisturbed run's", different, 0, f"of {results} rows")
-    targets.show("One device's nonsense: refused within, s", fleet.longest_refusal_s, 5)
-    targets.show("  another's samples stored within, s", fleet.longest_delay_s, 5)
+    targets.show("One device's nonsense: refused within, s", fleet.longest_refusal_s, promptly_s)
+    targets.show("  another's samples stored within, s", fleet.longest_delay_s, promptly_s)
     targets.show("  an ingestor's peak memory, MB", fleet.most_ingestor_mb, 300)
     logs = [*rig.folder.glob("*.log"), *rig.folder.glob("*/agent.log")]
     crashes = sum(log.read_text(errors="replace").count("Traceback") for log in logs)
@@ -66,6 +69,9 @@ _GAPS = "SELECT 1 FROM pack_status WHERE missing_samples > 0 AND pack_id <> 'cap
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--short", action="store_true")
+    parser.add_argument(
+        "--untimed", action="store_true", help="Judge no speed: the machine is busy."
+    )
     parser.add_argument("--seed", type=int, default=secrets.randbelow(10**6))
     options, targets = parser.parse_args(), Targets()
     print(f"Seed {options.seed}.")
@@ -73,7 +79,13 @@ def main() -> None:
         fleet = Fleet(rig, random.Random(options.seed), homes=2 if options.short else 4)
         try:
             fleet.live_offline(returning_step_s=300 if options.short else 10)
-            soak(rig, fleet, 1 if options.short else _ROUNDS, targets)
+            soak(
+                rig,
+                fleet,
+                1 if options.short else _ROUNDS,
+                math.inf if options.untimed else 5,
+                targets,
+            )
         finally:
             for pi in fleet.pis:
                 if hasattr(pi, "process"):

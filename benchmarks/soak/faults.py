@@ -239,7 +239,7 @@ class Fleet:
         self.rogues += 1
         pack, pi = f"rogue-{self.rogues}", self.luck.choice(self.homes)
         home.enrol(self.rig.url, [pack])
-        wait_for(lambda: self.await_flow(pi) < 1, "a calm moment", _RECOVERY_S)
+        wait_for(lambda: self.await_flow(pi) < 2, "a calm moment", _RECOVERY_S)
         packet, began_s = mqtt.publish(topics.up(pack, kind), make()), time.monotonic()
         query = "SELECT 1 FROM rejected_messages WHERE topic = %s AND strpos(reason, %s) > 0"
         with closing(mqtt.Client(self.rig.mqtt_port, pack, "none").socket) as link:

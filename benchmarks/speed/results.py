@@ -165,6 +165,8 @@ def dashboards_and_reports(rig: Rig, targets: Targets) -> None:
         for site in ("small", "large")
     )
     _show_growth(targets, "`report` of 100 packs against 10", small, large)
+    whole = _command(rig, "report", "--out", rig.folder / "report.html")
+    _show_growth(targets, "`report` of 1,000 packs against 100", large, whole)
 
 
 def importing(rig: Rig, targets: Targets) -> None:

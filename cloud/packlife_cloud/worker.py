@@ -18,7 +18,6 @@ log = logging.getLogger(__name__)
 _IDLE_S = 1.0
 _WATCH_EVERY_S = 10.0
 _TIDY_EVERY_S = 600.0
-_SMALL_BACKLOG_PACKS = 10
 _PATIENCE_S_A_PACK, _MOST_PATIENCE_S = 0.15, 1800.0
 """A pack changes every minute. In a large fleet, its changes are left to gather for a while."""
 
@@ -77,10 +76,7 @@ def analyse_once(connection: Connection) -> int:
 
 def freshen(connection: Connection) -> None:
     """Before showing results, finish a small backlog. A large one is the workers' job."""
-    changed = queue.count_changed_packs(connection, _SMALL_BACKLOG_PACKS + 1)
-    if changed > _SMALL_BACKLOG_PACKS:
-        log.warning("some results are behind the data; `packlife analyze` brings them up to date")
-    elif changed:
+    if queue.has_small_backlog(connection):
         catch_up(connection, set(), wait=True)
 
 

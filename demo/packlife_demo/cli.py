@@ -19,7 +19,7 @@ from packlife_cloud.ingest.service import Ingestor
 from packlife_cloud.language import Language
 from packlife_cloud.loopback import HOST, listen
 from packlife_cloud.output import print_json
-from packlife_cloud.reports import terminal
+from packlife_cloud.reports.fleet_table import print_fleet
 from packlife_cloud.reports.formats import write_report
 from packlife_cloud.store import fleet
 from packlife_cloud.store.database import connect
@@ -103,5 +103,5 @@ def _print_result(
         print_json(totals | {"packs": [asdict(status) for status in statuses]})
         return
     print()
-    terminal.print_fleet(statuses)
+    print_fleet(statuses)
     print(f"Samples sent: {sent}. Stored: {stored}.\nReport: {report}", flush=True)

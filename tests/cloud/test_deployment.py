@@ -14,7 +14,7 @@ from packlife_cloud.dashboards import push, render
 from packlife_cloud.deployment import backup
 from packlife_cloud.deployment.authority import Authority
 from packlife_cloud.home import Home
-from packlife_cloud.store import fleet, queue, retention, schema
+from packlife_cloud.store import assessments, queue, retention, schema
 from packlife_cloud.store.database import connect
 from packlife_shared.errors import InputError, PacklifeError
 from tests.cloud.test_worker import imported, put
@@ -147,14 +147,14 @@ def test_retention_keeps_results_and_whatever_is_unanalysed(enrolled, tmp_path):
     put(enrolled, "p2", samples(0, 5))
     assert (retention.drop_samples(enrolled, 30, date(2026, 6, 1)), count()) == (None, 305)
     worker.analyse_once(enrolled)
-    before, hours = fleet.assessment(enrolled, "p1"), contents(enrolled)["pack_hours"]
+    before, hours = assessments.latest(enrolled, "p1"), contents(enrolled)["pack_hours"]
     assert (retention.drop_samples(enrolled, 30, date(2026, 6, 1)), count()) == (
         date(2026, 1, 8),
         0,
     )
     queue.mark_all_days(enrolled)
     worker.analyse_once(enrolled)
-    assert (fleet.assessment(enrolled, "p1"), contents(enrolled)["pack_hours"]) == (before, hours)
+    assert (assessments.latest(enrolled, "p1"), contents(enrolled)["pack_hours"]) == (before, hours)
     assert imported(enrolled, write_log(tmp_path / "b.csv", 99, step_s=1800)) == (0, 99)
     for first in (5, 10, 15):  # late ones join what was dropped, and are dropped in their turn
         put(enrolled, "p2", samples(first, 5))

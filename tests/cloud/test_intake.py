@@ -1,15 +1,19 @@
 from dataclasses import replace
 
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 from packlife_cloud.ingest.inbox import Inbox
 from packlife_cloud.ingest.intake import Message, take_in
 from packlife_cloud.store import fleet, rejections
 from packlife_cloud.store.database import DatabaseError
+from packlife_shared.records import Event
 from packlife_shared.wire import topics
 from packlife_shared.wire.batches import encode_batch
 from packlife_shared.wire.control import Reply, Welcome
 from tests.support.records import NOON_MS, event, sample, samples
+from tests.support.strategies import any_sample
 
 
 def up(pack_id, kind, payload):
@@ -95,3 +99,46 @@ def test_a_flood_neither_crowds_out_nor_delays_another_pack():
     inbox.put(quiet := sent("p1", samples(0, 6)))
     assert inbox.dropped > 900
     assert quiet in inbox.take(0, most_messages=2, most_records=1000)
+
+
+def test_a_device_gains_no_turns_by_making_up_topics_and_is_shut_out_for_its_nonsense():
+    inbox = Inbox()
+    for n in range(500):
+        inbox.put(up("flood", f"kind{n}", b"?"))
+    assert len(inbox.take(0, most_messages=1000, most_records=10_000)) == 8
+    inbox.blame("packlife/v1/flood/up/kind0", 1, wasted_s=0.5)
+    inbox.put(up("flood", "other", b"?"))
+    inbox.put(alarm := sent("flood", event(0)))
+    assert (inbox.take(0, 1000, 10_000), inbox.bytes) == ([alarm], 0)
+
+
+def test_a_new_gap_is_pointed_out_once_and_a_hello_is_told_what_is_missing(enrolled):
+    gaps = [take(enrolled, sent("p1", samples(n, 6)))[0][1].gap for n in (0, 18, 24)]
+    [(_, reply)] = take(enrolled, up("p1", "hello", b'{"nonce":4,"kept":[[1,3,27],[9,0,2]]}'))
+    assert (gaps, reply.welcome.missing) == ([False, True, False], ((1, 6, 12), (9, 0, 2)))
+
+
+def test_records_dropped_at_a_cap_show_as_missing(enrolled):
+    def dropped(seq, stream, end_seq):
+        details = {"kind": "samples", "stream": stream, "end_seq": end_seq}
+        return sent(
+            "p1", replace(event(seq), records=(Event(NOON_MS, 0, "records_dropped", details),))
+        )
+
+    take(enrolled, dropped(0, "77", 500), dropped(1, "nonsense", 5), dropped(2, "78", -1))
+    assert fleet.statuses(enrolled, "p1")[0].missing_samples == 500
+
+
+@settings(max_examples=30, suppress_health_check=list(HealthCheck))
+@given(st.lists(st.lists(any_sample, min_size=2, max_size=3), min_size=1, max_size=4))
+def test_any_mix_of_samples_is_stored_as_it_was_sent(enrolled, groups):
+    enrolled.execute("TRUNCATE samples, streams")
+    groups = [[one._replace(time_ms=NOON_MS) for one in group] for group in groups * 2]
+    take(
+        enrolled, *(sent("p1", replace(samples(0, 1, n), records=g)) for n, g in enumerate(groups))
+    )
+    rows = enrolled.execute("SELECT to_jsonb(s) FROM samples AS s ORDER BY stream, seq").fetchall()
+    for (row,), one in zip(rows, [one for group in groups for one in group], strict=True):
+        for name, value in list(one._asdict().items())[1:]:
+            close = pytest.approx(value, rel=1e-6) if value and value is not True else value
+            assert row[name] == (None if value in ((), {}) else close), name

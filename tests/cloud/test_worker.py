@@ -51,15 +51,15 @@ def test_late_data_in_any_order_gives_the_same_result(enrolled, tmp_path):
     for batch in random.Random(3).sample(batches, len(batches)):
         put(enrolled, "p2", batch)
         worker.analyse_once(enrolled)
-    on_time = fleet.assessment(enrolled, "p1")
+    on_time = assessments.latest(enrolled, "p1")
     assert on_time.health.capacity.soh.value == pytest.approx(1, abs=0.1)
-    assert fleet.assessment(enrolled, "p2") == on_time
+    assert assessments.latest(enrolled, "p2") == on_time
     for table in ("pack_hours", "pack_days", "daily_results", "soc_cycles"):
         assert rollups(enrolled, table, "p2") == rollups(enrolled, table, "p1") != []
 
     queue.mark_all_days(enrolled)
     assert worker.analyse_once(enrolled) == 2
-    assert fleet.assessment(enrolled, "p1") == on_time
+    assert assessments.latest(enrolled, "p1") == on_time
 
 
 def test_workers_pass_over_a_claimed_pack_and_ingest_never_waits(enrolled, empty_database_url):
@@ -73,7 +73,7 @@ def test_workers_pass_over_a_claimed_pack_and_ingest_never_waits(enrolled, empty
         assert worker.catch_up(enrolled, set(), wait=False) == 1
     assert [status.analysis_pending for status in fleet.statuses(enrolled)] == [True, False]
     worker.analyse_once(enrolled)
-    assert fleet.assessment(enrolled, "p1").last_sample_ms == NOON_MS + 90_000
+    assert assessments.latest(enrolled, "p1").last_sample_ms == NOON_MS + 90_000
 
 
 def test_a_pack_that_cannot_be_analysed_holds_up_no_other(enrolled):
@@ -107,9 +107,9 @@ def test_undated_logs_that_all_end_now_are_not_mixed_up(enrolled, tmp_path):
     first = write_log(tmp_path / "a.csv", 360, dated=False)
     second = write_log(tmp_path / "b.csv", 350, first_row=360, dated=False)
     imported(enrolled, first, pack_id="p2")
-    alone = fleet.assessment(enrolled, "p2").equivalent_cycles
+    alone = assessments.latest(enrolled, "p2").equivalent_cycles
     assert [imported(enrolled, path) for path in (first, second)] == [(360, 0), (350, 0)]
-    both = fleet.assessment(enrolled, "p1")
+    both = assessments.latest(enrolled, "p1")
     assert both.equivalent_cycles == pytest.approx(2 * alone, rel=0.15)
     assert both.health.capacity.soh.value == pytest.approx(1, abs=0.1)
 
@@ -118,14 +118,14 @@ def test_a_resumed_analysis_equals_one_from_the_start(enrolled, tmp_path):
     """Forty days, and then a hole near their end is filled."""
     for first_row, rows in ((0, 1750), (1800, 120), (1750, 50)):
         imported(enrolled, write_log(tmp_path / "part.csv", rows, first_row, step_s=1800))
-    resumed = fleet.assessment(enrolled, "p1")
+    resumed = assessments.latest(enrolled, "p1")
     assert resumed.forecast.crossings["recycle"].earliest_ms > resumed.last_sample_ms
     [(kept,)] = enrolled.execute("SELECT count(*) FROM pack_memories")
     assert kept <= 5
     with transaction(enrolled):
         assessments.start_over(enrolled, "p1")
     assert worker.analyse_once(enrolled) == 1
-    assert fleet.assessment(enrolled, "p1") == resumed
+    assert assessments.latest(enrolled, "p1") == resumed
 
 
 def test_late_data_withdraws_advice_but_its_history_is_kept(enrolled):

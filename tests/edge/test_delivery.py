@@ -176,3 +176,40 @@ def test_an_unsynchronised_wall_clock_can_step_without_effect(rig):
     rig.sent(cloud_ms=NOON_MS)
     rig.system.wall_at_boot_ms += 5 * HOUR_MS
     assert rig.clock.placement() == (NOON_MS, ClockQuality.TRUE)
+
+
+def test_what_a_restored_database_lacks_is_sent_again(rig):
+    for _ in range(3):
+        rig.flush()
+        rig.acknowledge(*rig.sent())
+    rig.hear(gap=True)
+    [(_, payload)] = rig.delivery.due(61)
+    hello, stream = Hello.decode(payload), rig.system.boot
+    assert hello.kept == ((stream, 0, 18),)
+    rig.now_s = 61
+    lacking = ((stream, 6, 6),)
+    rig.hear(welcome=Welcome(nonce=hello.nonce, time_ms=NOON_MS, enrolled=True, missing=lacking))
+    assert [(batch.first_seq, len(batch.records)) for batch in rig.sent()] == [(6, 6)]
+
+
+def test_an_answer_that_was_held_up_does_not_set_the_clock_back(rig):
+    rig.sent()
+    placed = rig.clock.placement()
+    rig.delivery.restart()
+    [(_, payload)] = rig.delivery.due(0)
+    rig.now_s, rig.system.uptime_ms = 90, rig.system.uptime_ms + 90_000
+    rig.hear(welcome=Welcome(nonce=Hello.decode(payload).nonce, time_ms=NOON_MS, enrolled=True))
+    assert rig.clock.placement() == placed
+
+
+def test_a_metered_link_saves_samples_up_but_never_an_event(rig):
+    rig.delivery = Delivery(rig.outbox, rig.clock, 60, send_every_s=900)
+    sizes = []
+    for minute in range(20):
+        rig.flush()
+        if minute == 18:
+            rig.outbox.append([event(0)], 0, {})
+        rig.acknowledge(*(batches := rig.sent(60)))
+        rig.sent()
+        sizes += [(minute, len(batch.records)) for batch in batches]
+    assert sizes == [(0, 6), (15, 90), (18, 1), (18, 18)]

@@ -6,7 +6,7 @@ import pytest
 from packlife_edge.outbox import Outbox, OutboxError
 from packlife_shared.errors import InputError, PacklifeError
 from packlife_shared.records import Kind, Span
-from tests.support.records import samples
+from tests.support.records import event, samples
 
 
 def waiting(outbox):
@@ -81,3 +81,40 @@ def test_a_newer_format_is_left_alone(tmp_path):
     with pytest.raises(PacklifeError, match="format 99 is newer"):
         Outbox(tmp_path, "p1")
     assert sql(tmp_path, "SELECT name FROM sqlite_master") == []
+
+
+def told(outbox):
+    return [e for _, b in outbox.waiting(Kind.EVENTS, 0, 10**6) for e in b.records]
+
+
+def test_at_its_cap_the_oldest_samples_go_and_each_one_is_owned_up_to(tmp_path):
+    with closing(Outbox(tmp_path, "p1", max_mb=0.1)) as outbox:
+        outbox.append([event(0)], 0, {})
+        for first_seq in range(0, 6000, 6):
+            outbox.append([samples(first_seq, 6)], 0, {})
+            if first_seq == 594:
+                outbox.acknowledge([Span(1, 0, 600)], 0)
+        first, *losses = told(outbox)
+        dropped = [n for e in losses for n in range(e.details["first_seq"], e.details["end_seq"])]
+        kept = [n for batch in waiting(outbox) for n in range(batch.first_seq, batch.span.end_seq)]
+    assert (first.name, {e.name for e in losses}) == ("device_stale", {"records_dropped"})
+    assert dropped + kept == list(range(600, 6000))
+    assert (tmp_path / "outbox.sqlite3").stat().st_size < 110_000
+
+
+@pytest.mark.parametrize(("tree", "least"), [("waiting", 300), ("batches", 280)])
+def test_damage_found_while_running_costs_only_the_damaged_page(tmp_path, tree, least):
+    with closing(Outbox(tmp_path, "p1")) as outbox:
+        outbox.append([samples(n, 1) for n in range(300)], 0, {"place": "6"})
+    path = tmp_path / "outbox.sqlite3"
+    data = bytearray(path.read_bytes())
+    [(root,)] = sql(tmp_path, f"SELECT rootpage FROM sqlite_master WHERE name = '{tree}'")
+    last_leaf = int.from_bytes(data[(root - 1) * 1024 + 8 :][:4])
+    data[(last_leaf - 1) * 1024 : last_leaf * 1024] = b"\xa5" * 1024
+    path.write_bytes(data)
+    with closing(Outbox(tmp_path, "p1")) as outbox:
+        with pytest.raises(OutboxError, match="malformed"):
+            waiting(outbox)
+        outbox.append([samples(300, 1)], 0, {})
+        assert least < len(waiting(outbox)) == told(outbox)[0].details["batches_rescued"] + 1
+        assert outbox.state("place") == "6"

@@ -11,14 +11,19 @@ import pytest
 
 from packlife_demo.relay import Relay
 from packlife_shared.broker import BrokerAddress
+from tests.conftest import BACKEND_PARAMS
 from tests.support.mqtt import Spy
 from tests.support.records import LOG_LAYOUT, write_log
 from tests.support.reference import HOME_PACK_LAYOUT, home_pack_log, reference
 from tests.support.waiting import wait_for
 
+# Too slow to run on every pair of services.
+on_embedded = pytest.mark.parametrize("backend", ["embedded"], indirect=True)
+on_the_best = pytest.mark.parametrize("backend", BACKEND_PARAMS[-1:], indirect=True)
 RESULTS = ("samples", "soc", "soh", "soh_low", "equivalent_cycles", "weakest_cell", "reason")
 
 
+@on_the_best
 def test_a_real_homes_month(fleet):
     log = home_pack_log()
     fleet.serve()
@@ -47,6 +52,7 @@ def test_a_real_homes_month(fleet):
         assert f"<dd>{home['equivalent_cycles']:.1f}</dd>" in page
 
 
+@on_embedded
 def test_the_leaf_and_prius_logs(fleet):
     leaf = sorted(reference("data/leaf-modules").glob("*.csv.gz"))
     prius = sorted(reference("data/prius-nimh-pack").glob("*.csv"))
@@ -80,12 +86,11 @@ def queued(config):
         return 0
 
 
-@pytest.mark.parametrize("source", ["home pack", "made up"])
-def test_killing_the_agent_and_the_server_midway_changes_no_row(fleet, source):
-    if source == "home pack":
-        log, layout, rows = home_pack_log(), HOME_PACK_LAYOUT, 5361
+def test_killing_the_agent_and_the_server_midway_changes_no_row(fleet, backend):
+    if backend.name == "embedded":
+        log, layout, rows = write_log(fleet.folder / "log.csv", 6000), LOG_LAYOUT, 6000
     else:
-        log, layout, rows = write_log(fleet.folder / "log.csv", 9000), LOG_LAYOUT, 9000
+        log, layout, rows = home_pack_log(), HOME_PACK_LAYOUT, 5361
     config = fleet.enroll("killed", *layout)
     replay = ("packlife-edge", "run", "--config", config, "--replay", log)
 

@@ -72,6 +72,7 @@ def demo(stack):
         batch = Batch(Kind.EVENTS, 9, 0, 1, ClockQuality.TRUE, events)
         store(connection, [Arrival("demo-02-adjuntas", batch), Arrival("private", samples(5, 1))])
         connection.execute("UPDATE packs SET site = 'Lares' WHERE pack_id ~ 'demo-0[134]'")
+        connection.execute("UPDATE streams SET heard_at = NULL")
         connection.execute(
             "UPDATE agents SET last_heard_at = now() - interval '5 hours',"
             """ status = status || '{"counters": {"bad_frames": 3}}' WHERE pack_id ~ 'demo'"""

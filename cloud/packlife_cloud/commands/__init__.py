@@ -10,7 +10,8 @@ _MODULE_BY_COMMAND = {
     **dict.fromkeys(("init", "provision"), "deployment"),
     **dict.fromkeys(("serve", "pages", "ingest", "analyze"), "services"),
     **dict.fromkeys(("enroll", "import", "prices"), "packs"),
-    **dict.fromkeys(("status", "health", "report", "export", "rejected"), "results"),
+    "status": "status",
+    **dict.fromkeys(("health", "report", "export", "rejected"), "results"),
     **dict.fromkeys(
         ("certificates", "renew", "revoke", "prune", "backup", "restore"), "deployment"
     ),

@@ -15,7 +15,7 @@ from packlife_cloud.deployment.authority import VALID_DAYS
 from packlife_cloud.home import Home
 from packlife_cloud.importing import import_log
 from packlife_cloud.output import print_rows
-from packlife_cloud.reports.terminal import print_fleet
+from packlife_cloud.reports.fleet_table import print_fleet
 from packlife_cloud.store import fleet, packs, queue
 from packlife_cloud.store.database import transaction
 from packlife_cloud.store.packs import Household, Pack

@@ -26,17 +26,6 @@ _DAY = ["%Y-%m-%d"]
 SiteOption = Annotated[str | None, typer.Option(help="Only the packs enrolled at this site.")]
 
 
-def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
-    """Show every pack's charge, health and recommendation."""
-    with Home(home).database() as connection:
-        worker.freshen(connection)
-        statuses = fleet.statuses(connection)
-    if as_json:
-        print_json([asdict(one) for one in statuses])
-    else:
-        terminal.print_fleet(statuses)
-
-
 def health(
     pack: PackArgument,
     home: HomeOption = None,
@@ -48,7 +37,7 @@ def health(
         subject = packs.subject(connection, packs.require(connection, pack))
         worker.freshen(connection)
         [summary] = fleet.statuses(connection, pack, lang)
-        result = fleet.assessment(connection, pack)
+        result = assessments.latest(connection, pack)
         history = assessments.advice_history(connection, pack)
     if not as_json:
         terminal.print_pack(summary, result, subject, history, lang)

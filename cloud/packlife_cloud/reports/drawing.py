@@ -44,6 +44,7 @@ def image(draw: Callable[[Any], None], size_in: tuple[float, float], kind: str) 
         draw(figure.add_subplot())
         plain = {"Date": None, "Creator": None} if kind == "svg" else None
         figure.savefig(out, format=kind, dpi=150, metadata=plain)
+        figure.clear()  # its parts refer to each other, and would wait long for the collector
     return out.getvalue()
 
 

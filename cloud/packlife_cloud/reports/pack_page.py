@@ -26,7 +26,7 @@ def pack_section(
 ) -> Section:
     say, pack = lang.say, packs.require(connection, status.pack)
     subject, zone = packs.subject(connection, pack), ZoneInfo(pack.time_zone or "UTC")
-    result, layout = fleet.assessment(connection, status.pack), pack.layout
+    result, layout = assessments.latest(connection, status.pack), pack.layout
     about = [
         pack.site,
         layout.profile.name,

@@ -10,7 +10,7 @@ from packlife_cloud.analysis.bands import Band
 from packlife_cloud.analysis.stress import BIN_WIDTHS, Signal
 from packlife_cloud.language import Language, Phrase
 from packlife_cloud.reports.document import DAY, EXACT, TEXT, Column, Table, Value
-from packlife_cloud.store import fleet, packs
+from packlife_cloud.store import assessments, packs
 from packlife_cloud.store.database import Connection, to_datetime
 from packlife_cloud.store.fleet import PackStatus
 from packlife_shared.pack import Layout
@@ -62,7 +62,7 @@ def regulation_table(
             + lang.say(" Simulated.", " Simulada.") * status.simulated
         )
         known: dict[str, Value] = {"pack": status.pack, "status": "repurposed", "note": note}
-        if result := fleet.assessment(connection, status.pack):
+        if result := assessments.latest(connection, status.pack):
             known |= _fields(result, packs.require(connection, status.pack).layout)
         rows.append([known.get(key) for key in _LABELS])
     columns = [

@@ -136,6 +136,12 @@ def save_advice(
         )
 
 
+def latest(connection: Connection, pack_id: str) -> Assessment | None:
+    query = "SELECT detail::text FROM assessments WHERE pack_id = %s AND detail IS NOT NULL"
+    row = connection.execute(query, (pack_id,)).fetchone()
+    return Assessment.model_validate_json(row[0]) if row else None
+
+
 def advice_history(connection: Connection, pack_id: str) -> list[Advised]:
     rows = connection.execute(
         "SELECT since, finding, issued_at, withdrawn_at FROM advice_history WHERE pack_id = %s"

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from psycopg.rows import class_row
 
-from packlife_cloud.analysis.assessment import Assessment
 from packlife_cloud.language import Language
 from packlife_cloud.store.database import Connection
 
@@ -84,12 +83,6 @@ def count_samples(connection: Connection, pack_ids: list[str]) -> int:
         "SELECT count(*) FROM samples WHERE pack_id = ANY(%s)", (pack_ids,)
     )
     return int(count)
-
-
-def assessment(connection: Connection, pack_id: str) -> Assessment | None:
-    query = "SELECT detail::text FROM assessments WHERE pack_id = %s AND detail IS NOT NULL"
-    row = connection.execute(query, (pack_id,)).fetchone()
-    return Assessment.model_validate_json(row[0]) if row else None
 
 
 def charge_history(

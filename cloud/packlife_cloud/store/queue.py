@@ -1,9 +1,14 @@
 """The analysis workers' queue of changed days."""
 
+import logging
 from collections.abc import Collection
 from datetime import date
 
 from packlife_cloud.store.database import Connection
+
+log = logging.getLogger(__name__)
+
+_SMALL_BACKLOG_PACKS = 10
 
 
 def last_mark(connection: Connection) -> int:
@@ -16,6 +21,14 @@ def count_changed_packs(connection: Connection, most: int | None = None) -> int:
         "SELECT count(*) FROM (SELECT DISTINCT pack_id FROM changed_days LIMIT %s) AS few", (most,)
     )
     return int(count)
+
+
+def has_small_backlog(connection: Connection) -> bool:
+    """Whether there is a little to analyse. Of more than that, it warns."""
+    changed = count_changed_packs(connection, _SMALL_BACKLOG_PACKS + 1)
+    if changed > _SMALL_BACKLOG_PACKS:
+        log.warning("some results are behind the data; `packlife analyze` brings them up to date")
+    return 0 < changed <= _SMALL_BACKLOG_PACKS
 
 
 def mark_all_days(connection: Connection, pack_id: str | None = None) -> None:
