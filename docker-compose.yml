@@ -56,6 +56,7 @@ services:
     ports:
       - ${PACKLIFE_DEVICE_BIND:?}:${PACKLIFE_DEVICE_PORT:?}:${PACKLIFE_DEVICE_PORT:?}
       - 127.0.0.1:${PACKLIFE_SERVICE_PORT:?}:${PACKLIFE_SERVICE_PORT:?}
+    ulimits: { nofile: 65536 }  # a connection for each pack
     volumes: ["${PACKLIFE_HOME:?}/mosquitto:/fleet/mosquitto:ro"]
     healthcheck:
       test: [CMD, pidof, mosquitto]

@@ -52,6 +52,11 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_collection_modifyitems(items):
+    """The longest test starts early, so that the run does not end waiting for it alone."""
+    items.sort(key=lambda item: "test_install_again" not in item.name)
+
+
 def pytest_report_header():
     return f"services: {', '.join(BACKENDS)}"
 

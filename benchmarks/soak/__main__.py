@@ -55,8 +55,11 @@ def soak(rig: Rig, fleet: Fleet, rounds: int, promptly_s: float, targets: Target
     )
     different, results = analysis_differences(rig, verdict)
     targets.show("Results unlike an undisturbed run's", different, 0, f"of {results} rows")
-    targets.show("One device's nonsense: refused within, s", fleet.longest_refusal_s, promptly_s)
-    targets.show("  another's samples stored within, s", fleet.longest_delay_s, promptly_s)
+    for case, (taken_s, name) in (
+        ("One device's nonsense: refused within, s", fleet.longest_refusal),
+        ("  another's samples stored within, s", fleet.longest_delay),
+    ):
+        targets.show(case, taken_s, promptly_s, name)
     targets.show("  an ingestor's peak memory, MB", fleet.most_ingestor_mb, 300)
     logs = [*rig.folder.glob("*.log"), *rig.folder.glob("*/agent.log")]
     crashes = sum(log.read_text(errors="replace").count("Traceback") for log in logs)

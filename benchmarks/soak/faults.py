@@ -35,7 +35,8 @@ class Fleet:
         self.ingestors: list[Service] = []
         self.workers: list[Service] = []
         self.caught_writing = self.kills = self.rogues = 0
-        self.longest_refusal_s = self.longest_delay_s = self.most_ingestor_mb = 0.0
+        self.longest_refusal = self.longest_delay = (0.0, "")
+        self.most_ingestor_mb = 0.0
         home.enrol(rig.url, [pi.pack for pi in self.pis])
 
     def live_offline(self, returning_step_s: float) -> None:
@@ -245,7 +246,7 @@ class Fleet:
         with closing(mqtt.Client(self.rig.mqtt_port, pack, "none").socket) as link:
             link.sendall(packet * count)
             wait_for(lambda: self.rig.sql(query, topics.up(pack, kind), reason), f"{name} refused")
-            self.longest_refusal_s = max(self.longest_refusal_s, time.monotonic() - began_s)
-            self.longest_delay_s = max(self.longest_delay_s, self.await_flow(pi))
+            self.longest_refusal = max(self.longest_refusal, (time.monotonic() - began_s, name))
+            self.longest_delay = max(self.longest_delay, (self.await_flow(pi), name))
         peaks_kb = [proc_field(one.process.pid, "status", "VmHWM") for one in self.ingestors]
         self.most_ingestor_mb = max(self.most_ingestor_mb, max(peaks_kb) / 1000)

@@ -29,10 +29,10 @@ NONSENSE: dict[str, tuple[str, int, Callable[[], bytes], str]] = {
     "wide array": (
         "events",
         300,
-        lambda: _message(cbor2.dumps([[]] * 1_000_000)),
+        lambda: _message(cbor2.dumps([[]] * 250_000)),
         "the body is not",
     ),
-    "deep nesting": ("samples", 300, lambda: _message(b"\x81" * 900_000), "not compressed CBOR"),
+    "deep nesting": ("samples", 300, lambda: _message(b"\x81" * 250_000), "not compressed CBOR"),
     "deep JSON": ("status", 300, lambda: b"[" * 60_000, "not a valid status"),
     "oversized": ("samples", 50, lambda: bytes(1_000_000), "oversized"),
     "NaN": ("events", 300, lambda: _message(cbor2.dumps(_NAN)), "plain details"),

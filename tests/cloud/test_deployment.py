@@ -125,7 +125,7 @@ def test_a_backup_restores_every_row_and_the_authority(enrolled, backend, tmp_pa
     old, new, saved = Home(tmp_path / "old"), Home(tmp_path / "new"), tmp_path / "fleet.zip"
     authority = Authority.create(old.authority_folder)
     backup.back_up(enrolled, old, saved)
-    with pytest.raises(InputError, match="has packs in it"):
+    with pytest.raises(InputError, match="has packs or modules in it"):
         backup.restore(enrolled, old, saved)
     with services.scratch_database(backend.database_url) as url, connect(url) as restored:
         schema.migrate(restored)

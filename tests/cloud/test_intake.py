@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
@@ -105,7 +106,7 @@ def test_a_device_gains_no_turns_by_making_up_topics_and_is_shut_out_for_its_non
     inbox = Inbox()
     for n in range(500):
         inbox.put(up("flood", f"kind{n}", b"?"))
-    assert len(inbox.take(0, most_messages=1000, most_records=10_000)) == 8
+    assert len(inbox.take(0, most_messages=1000, most_records=10_000)) == 4
     inbox.blame("packlife/v1/flood/up/kind0", 1, wasted_s=0.5)
     inbox.put(up("flood", "other", b"?"))
     inbox.put(alarm := sent("flood", event(0)))
@@ -140,5 +141,10 @@ def test_any_mix_of_samples_is_stored_as_it_was_sent(enrolled, groups):
     rows = enrolled.execute("SELECT to_jsonb(s) FROM samples AS s ORDER BY stream, seq").fetchall()
     for (row,), one in zip(rows, [one for group in groups for one in group], strict=True):
         for name, value in list(one._asdict().items())[1:]:
-            close = pytest.approx(value, rel=1e-6) if value and value is not True else value
-            assert row[name] == (None if value in ((), {}) else close), name
+            assert as_float4(row[name]) == as_float4(value), name
+
+
+def as_float4(value):
+    if isinstance(value, tuple | list):
+        return [as_float4(one) for one in value] or None
+    return np.float32(value) if isinstance(value, float | int) else value or None

@@ -169,6 +169,18 @@ def test_a_swap_restarts_that_positions_health_and_no_other(programme, tmp_path)
     assert health() == ("keep", None, 1.0, [True] * 4)
 
 
+def test_a_worn_pack_stays_worn_until_most_of_it_is_replaced(programme, tmp_path):
+    log = write_log(tmp_path / "log.csv", 900, step_s=300)
+    programme("import", log, "--pack", "p1", *LOG_LAYOUT[:-1], 250, "--strings", 2)
+    stock(programme, tmp_path, "nmc", [98] * 3, "--capacity-ah", 100)
+    advice = []
+    for day, position in ((5, 1), (6, 2), (6, 3)):
+        where = ("--position", position, "--on", f"2026-01-0{day}")
+        programme("modules", "swap", "p1", f"M0{position - 1}", *where)
+        advice.append(programme("status", "--json")[0]["recommendation"])
+    assert advice == ["recycle", "recycle", "unknown"]
+
+
 def schedule(programme, folder, *more):
     summary = programme("load-cycle", "p1", "--out", folder / "s.csv", "--json", *more)
     with (folder / "s.csv").open(encoding="utf-8-sig") as file:

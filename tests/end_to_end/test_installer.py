@@ -93,7 +93,9 @@ def test_install_again_roll_back_and_upgrade(tmp_path):
         assert "installer's own" in config.read_text()
 
         # A release that migrates the outbox, and then cannot read the board.
-        outbox, jbd = (pi.source / f"edge/packlife_edge/{n}.py" for n in ("outbox", "drivers/jbd"))
+        outbox, jbd = (
+            pi.source / f"edge/packlife_edge/{n}.py" for n in ("outbox_file", "drivers/jbd")
+        )
         kept, working = pi.batches(), jbd.read_text()
         outbox.write_text(outbox.read_text() + '_MIGRATIONS += ("CREATE TABLE newer (n);",)\n')
         jbd.write_text(working + "_END = 0\n")

@@ -47,9 +47,9 @@ def test_a_real_homes_month(fleet):
     assert home["equivalent_cycles"] == pytest.approx(12.8, rel=0.25)
     assert [status["imported"][key] for key in RESULTS] == [home[key] for key in RESULTS]
     fleet.run("report", "--out", fleet.folder / "report.html")
-    for page in ((fleet.folder / "report.html").read_text(), fleet.get("/")[1]):
+    for page in ((fleet.folder / "report.html").read_text(), fleet.get("/packs/home")[1]):
         assert "Red is the weakest" in page
-        assert f"<dd>{home['equivalent_cycles']:.1f}</dd>" in page
+        assert f"<dd>{home['equivalent_cycles']:.1f} <small>" in page
 
 
 @on_embedded

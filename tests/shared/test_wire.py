@@ -117,7 +117,7 @@ def test_released_column_numbers_and_scales_never_change():
         (with_columns(keys=[6], widths=[10**9]), "1 to 512 channels"),
         (with_columns(1, keys=[60]), "unknown to this version"),
         (with_columns(1, names=["x'; DROP"]), "unknown to this version"),
-        (with_columns(keys=[6], widths=[100], count=1000), "more than 50000 values"),
+        (with_columns(keys=[6], widths=[100], count=1000), "more than 30000 values"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -189,10 +189,14 @@ def test_split_batches_keep_every_record_and_every_limit(records):
     assert received == records
 
 
-def test_the_largest_event_batch_fits_a_message():
-    details = {f"d{n}": "x" * batches.MAX_TEXT_CHARACTERS for n in range(batches.MAX_DETAILS)}
-    batch = replace(event(0), records=event(0, **details).records * 10)
-    assert decode_batch(Kind.EVENTS, encode_batch(batch)) == batch
+def test_the_largest_events_are_split_to_fit_a_message():
+    text = "\U0001f525" * batches.MAX_TEXT_CHARACTERS
+    records = event(0, **{f"d{n}": text for n in range(batches.MAX_DETAILS)}).records * 10
+    parts = [
+        decode_batch(Kind.EVENTS, encode_batch(p))
+        for p in split(replace(event(0), records=records))
+    ]
+    assert tuple(one for part in parts for one in part.records) == records
 
 
 def test_control_messages_ignore_keys_from_the_future():

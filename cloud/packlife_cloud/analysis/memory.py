@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from packlife_cloud.analysis.advice import rules
-from packlife_cloud.analysis.advice.findings import Finding
+from packlife_cloud.analysis.advice.findings import Cause, Finding
 from packlife_cloud.analysis.advice.standing import Advice, revise
 from packlife_cloud.analysis.bands import DAY_MS
 from packlife_cloud.analysis.day.evidence import DayEvidence, Stretch
@@ -100,11 +100,14 @@ class Memory(BaseModel):
 
     def note_service(self, service: Service, subject: Subject) -> None:
         """Call it after that day's `absorb`: the hour is not known, so the whole day is let go."""
-        self.evidence.forget(service.taps(subject, self.evidence.units_per_tap), self.now_ms)
+        self.evidence.forget(service.taps(subject, self.evidence.units_per_tap))
         for track in self.tracks:
             track.anchors, track.path = [], []
-        self.advice = None
-        if 2 * len(service.positions) >= subject.modules:  # the typical cell is another now
+        is_rebuilt = 2 * len(service.positions) >= subject.modules  # the typical cell is another
+        # A few good modules do not save a pack that is worn out all through.
+        if is_rebuilt or not (self.advice and self.advice.finding.cause is Cause.WORN_OUT):
+            self.evidence.serviced_ms, self.advice = self.now_ms, None
+        if is_rebuilt:
             self.trend, self.baseline = Trend(segments=self.trend.segments), Baseline()
             self.evidence = HealthEvidence(serviced_ms=self.now_ms)
             self.was_reconditioned = 2 * service.reconditioned >= subject.modules

@@ -12,7 +12,7 @@ from packlife_shared.wire.batches import MAX_RECORDS, read_span
 _OVERHEAD_BYTES = 500
 _MOST_RECORDS = max(MAX_RECORDS.values())
 _KINDS = frozenset((*Kind, topics.HELLO, topics.STATUS))
-_TURNS_A_TAKE = 8
+_TURNS_A_TAKE = 4
 """So one lane can slow a commit by only so many of the worst messages."""
 _REFUSALS_A_MINUTE, _REFUSED_BYTES_A_MINUTE, _WASTED_S_A_MINUTE = 200, 4 << 20, 0.5
 

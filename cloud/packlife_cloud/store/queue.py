@@ -24,9 +24,13 @@ def count_changed_packs(connection: Connection, most: int | None = None) -> int:
 
 
 def has_small_backlog(connection: Connection) -> bool:
-    """Whether there is a little to analyse. Of more than that, it warns."""
+    """Whether there is a little to analyse. Of more, it warns if no worker is at it."""
     changed = count_changed_packs(connection, _SMALL_BACKLOG_PACKS + 1)
-    if changed > _SMALL_BACKLOG_PACKS:
+    stale = (
+        "SELECT FROM assessments AS a WHERE coalesce(assessed_at < now() - interval '1 hour', true)"
+        " AND EXISTS (SELECT FROM changed_days AS c WHERE c.pack_id = a.pack_id) LIMIT 1"
+    )
+    if changed > _SMALL_BACKLOG_PACKS and connection.execute(stale).rowcount:
         log.warning("some results are behind the data; `packlife analyze` brings them up to date")
     return 0 < changed <= _SMALL_BACKLOG_PACKS
 

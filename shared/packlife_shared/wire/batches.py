@@ -15,7 +15,8 @@ from packlife_shared.wire.errors import WireError
 
 VERSION = 1
 MAX_MESSAGE_BYTES = 256 * 1024
-MAX_UNPACKED_BYTES = 1024 * 1024
+MAX_UNPACKED_BYTES = 250 * 1024
+"""CBOR can make an object of every byte, so this bounds the time that one message may take."""
 MAX_RECORDS = {Kind.SAMPLES: 1000, Kind.EVENTS: 10}
 MAX_DETAILS = 16
 MAX_TEXT_CHARACTERS = 1000
@@ -46,7 +47,7 @@ def encode_batch(batch: Batch) -> bytes:
         records = [*shape, data]
     else:
         events = cast(tuple[Event, ...], batch.records)
-        records = [[e.time_ms, e.monotonic_ms, e.name, dict(e.details)] for e in events]
+        records = list(map(_coded_event, events))
     header = _HEADER.pack(VERSION, batch.stream, batch.first_seq, len(batch.records))
     return header + zlib.compress(cbor2.dumps([batch.boot, _CLOCKS.index(batch.clock), records]))
 
@@ -123,7 +124,10 @@ def _fits(records: tuple[Sample | Event, ...]) -> bool:
         return False
     samples = [record for record in records if isinstance(record, Sample)]
     if not samples:
-        return True
+        return (
+            len(cbor2.dumps(list(map(_coded_event, cast(tuple[Event, ...], records)))))
+            < MAX_UNPACKED_BYTES - 100
+        )
     extras = len({name for sample in samples for name in sample.extra})
     lists = [column.field for column in columns.COLUMNS if column.max_width]
     channels = sum(1 + max(len(getattr(sample, name)) for sample in samples) for name in lists)
@@ -168,6 +172,10 @@ def _unpack(compressed: bytes) -> Any:
         )
     except (zlib.error, cbor2.CBORError, ValueError, TypeError) as error:
         raise WireError(f"the body is not compressed CBOR: {error}") from error
+
+
+def _coded_event(event: Event) -> list[object]:
+    return [event.time_ms, event.monotonic_ms, event.name, dict(event.details)]
 
 
 def _decode_events(body: object, count: int) -> tuple[Event, ...]:

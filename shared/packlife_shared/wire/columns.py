@@ -17,7 +17,7 @@ from packlife_shared.wire import varints
 from packlife_shared.wire.errors import WireError
 
 MAX_EXTRAS = 64
-MAX_VALUES = 50_000
+MAX_VALUES = 30_000
 """Numbers in one batch, so that a small message cannot unfold into a large one."""
 MAX_INTEGER = 2**52
 MAX_EXTRA_VALUE = 1e11

@@ -56,7 +56,7 @@ class HealthEvidence(BaseModel):
     serviced_ms: int = 0
     """Earlier swings still tell how the untouched taps drift, but not what the pack holds."""
 
-    def forget(self, taps: Collection[int], now_ms: int) -> None:
+    def forget(self, taps: Collection[int]) -> None:
         """These taps, counted from 0, have other cells behind them from now on."""
 
         def blanked(values: list[float | None]) -> list[float | None]:
@@ -70,7 +70,7 @@ class HealthEvidence(BaseModel):
         self.sags = [Sag(median_v=s.median_v, below_v=blanked(s.below_v)) for s in self.sags]
         # A tap of the whole pack has no taps beside it.
         self.ohms = [blanked(day) for day in self.ohms if len(day) > 1]
-        self.tops, self.serviced_ms = [], now_ms
+        self.tops = []
 
     @property
     def since_service(self) -> list[Swing]:
