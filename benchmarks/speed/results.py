@@ -164,7 +164,9 @@ def dashboards_and_reports(rig: Rig, targets: Targets) -> None:
         _command(rig, "report", "--site", site, "--out", rig.folder / "report.html")
         for site in ("small", "large")
     )
-    _show_growth(targets, "`report` of 100 packs against 10", small, large)
+    # Memory grows with the packs that have a page, and those are 100 at most.
+    beside = f"{large[0]:.0f} s against {small[0]:.0f}; {large[1]:.0f} MB against {small[1]:.0f}"
+    targets.show("`report` of 100 packs against 10: time", large[0] / small[0], 12, beside)
     whole = _command(rig, "report", "--out", rig.folder / "report.html")
     _show_growth(targets, "`report` of 1,000 packs against 100", large, whole)
 

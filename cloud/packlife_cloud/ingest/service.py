@@ -26,6 +26,8 @@ log = logging.getLogger(__name__)
 _MESSAGES_A_COMMIT = 1000
 _RECORDS_A_COMMIT = 10_000
 _IDLE_S = 0.25
+_COMMIT_EVERY_S = 0.05
+"""At the most. A commit for each message would cost many times the CPU."""
 _PING_EVERY_S = 5.0
 
 
@@ -86,10 +88,12 @@ class Ingestor:
         ping_at_s, dropped = 0.0, self._inbox.dropped
         while not stop.is_set():
             if messages := self._inbox.take(_IDLE_S, _MESSAGES_A_COMMIT, _RECORDS_A_COMMIT):
+                next_commit_s = time.monotonic() + _COMMIT_EVERY_S
                 with metrics.COMMIT_SECONDS.time():
                     replies = take_in(connection, messages, _now_ms, self._inbox.blame)
                 for pack_id, reply in replies:
                     self._client.publish(topics.down(pack_id, topics.REPLY), reply.encode())
+                stop.wait(max(0.0, next_commit_s - time.monotonic()))
             if time.monotonic() >= ping_at_s:
                 ping_at_s = time.monotonic() + _PING_EVERY_S
                 with transaction(connection):  # so that /healthz notices a lost database when idle
