@@ -52,11 +52,10 @@ services:
     restart: unless-stopped
     logging: *logging
     command: [sh, /fleet/mosquitto/broker.sh, 0.0.0.0]
-    ulimits: {nofile: 65536}
+    ulimits: {nofile: 65536}  # a connection for each pack
     ports:
       - ${PACKLIFE_DEVICE_BIND:?}:${PACKLIFE_DEVICE_PORT:?}:${PACKLIFE_DEVICE_PORT:?}
       - 127.0.0.1:${PACKLIFE_SERVICE_PORT:?}:${PACKLIFE_SERVICE_PORT:?}
-    ulimits: { nofile: 65536 }  # a connection for each pack
     volumes: ["${PACKLIFE_HOME:?}/mosquitto:/fleet/mosquitto:ro"]
     healthcheck:
       test: [CMD, pidof, mosquitto]
