@@ -76,7 +76,7 @@ SAVED_AS = {
         A=[[c.replace(".", ",") for c in r.split(",")] for r in (HEADER, *ROWS)]
     ),
     "a footer of means": CLEAN + "Promedio,5.4,7.44,3.72,3.72,25.2\n",
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-le"),
@@ -139,14 +139,15 @@ def test_a_log_as_people_save_it_reads_as_a_clean_one(read, name):
         ("time_s\tcurrent_a\tvoltage_v\n1\t1,250\t3,705", "--decimal"),
         ("time_s,current_a,voltage_v\n1,,3.7", "current_a is blank in every row"),
         ("time_s,current_a,voltage_v\n1,1,3.7\n,1,3.7", "line 3.*time is blank"),
-        (gzip.compress(CLEAN.encode())[:-12], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short"),
         (b"PK\x03\x04", "workbook is damaged"),
         (workbook(A=SHEET, B=SHEET), "'A' and 'B' both fit.*--sheet"),
         (workbook(A={0: ["x"], 1_000_000: [None] * 5000 + [1]}), "over the limit"),
         (CLEAN + "noon,1,7.4,3.7,3.7,25", "line 5.*not a time"),
         ("x" * 200_000, "a line has over"),
     ],
-    ids=lambda value: str(value)[:20],
+    # Packed files hold the time they were made, and every worker must see the same names.
+    ids=lambda value: value[:20] if isinstance(value, str) else "bytes",
 )
 def test_bad_or_ambiguous_logs_name_the_cause(read, content, cause):
     with pytest.raises(InputError, match=rf"log\.csv.*{cause}"):
