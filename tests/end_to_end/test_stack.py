@@ -345,3 +345,15 @@ def test_a_revoked_device_is_thrown_off_and_a_new_key_works(stack):
     enroll(stack, "stolen")
     stack.replay(stack.folder / "stolen/edge.toml", write_log(stack.folder / "log.csv", 20))
     assert stack.status()["stolen"]["samples"] == 20
+
+
+def test_a_new_server_from_a_backup_knows_its_devices_and_whom_it_revoked(stack, tmp_path):
+    kept, lost = (enroll(stack, pack).broker for pack in ("moved", "lost"))
+    stack.run("revoke", "lost")
+    stack.run("import", write_log(tmp_path / "log.csv", 20), "--pack", "moved", *LOG_LAYOUT)
+    stack.run("backup", "--out", tmp_path / "fleet.zip")
+    with native_stack(tmp_path, stack.admin_url, tmp_path / "fleet.zip") as new:
+        assert len(new.rows("moved")) == 20
+        assert new.rows("moved") == stack.rows("moved")
+        let_in = [is_let_in(replace(one, port=new.device_port)) for one in (kept, lost)]
+        assert let_in == [True, False]

@@ -6,6 +6,7 @@ import secrets
 import shutil
 import socket
 import subprocess
+import zipfile
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -101,13 +102,22 @@ class Stack(Fleet):
 
 
 @contextmanager
-def native_stack(folder, admin_url):
+def native_stack(folder, admin_url, backup=None):
+    """With a backup, it takes the steps of "Backup and restore" in docs/deploying.md."""
     if not shutil.which("mosquitto"):
         pytest.skip("needs mosquitto on PATH")
+    if backup:
+        with zipfile.ZipFile(backup) as archive:
+            wanted = [
+                n for n in archive.namelist() if n.startswith(("authority/", "packlife.toml"))
+            ]
+            archive.extractall(folder / "home", wanted)
     stack = Stack(folder, admin_url)
     try:
         with stack:
             stack.up("setup")
+            if backup:
+                stack.run("restore", backup)
             stack.up("broker")
             wait_for(lambda: listens(stack.service_port), "Mosquitto")
             for name in ("ingest", "analysis", "pages"):
